@@ -1,0 +1,57 @@
+// Command amqp-gw is an AMQP 1.0 security gateway and a SACRED credential server.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/alecthomas/kong"
+)
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+type commands struct {
+	Version versionCommand `cmd:"" help:"Print the version."`
+}
+
+// usageError is wrong usage that only a command itself can see.
+type usageError string
+
+func (e usageError) Error() string { return string(e) }
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal kills
+	os.Exit(run(ctx, os.Args[1:]))
+}
+
+func run(ctx context.Context, args []string) int {
+	parser := kong.Must(&commands{},
+		kong.Name("amqp-gw"),
+		kong.Description("An AMQP 1.0 security gateway. Settings come from AMQP_GW_* variables: see docs/settings.md."),
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true}),
+		kong.BindTo(ctx, (*context.Context)(nil)),
+	)
+	command, err := parser.Parse(args)
+	if err != nil {
+		err = usageError(err.Error())
+	} else {
+		err = command.Run()
+	}
+	if err == nil {
+		return 0
+	}
+	fmt.Fprintln(os.Stderr, "amqp-gw:", printableLines(err.Error()))
+	if errors.As(err, new(usageError)) {
+		fmt.Fprintln(os.Stderr, "Run amqp-gw --help for usage.")
+		return exitUsage
+	}
+	return exitFailure
+}
