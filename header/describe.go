@@ -1,0 +1,55 @@
+package header
+
+import (
+	"fmt"
+	"strings"
+)
+
+// StartsTLS reports whether a connection's first bytes, of which one is enough,
+// are a TLS handshake record and so cannot be a protocol header.
+func StartsTLS(b []byte) bool { return len(b) > 0 && b[0] == 0x16 }
+
+var foreign = []struct {
+	name     string
+	prefixes []string
+}{
+	{"AMQP 0-9-1", []string{"AMQP\x00\x00\x09\x01"}},
+	{"AMQP 0-9", []string{"AMQP\x01\x01\x00\x09"}},
+	{"AMQP 0-8", []string{"AMQP\x01\x01\x08\x00", "AMQP\x01\x01\x09\x01"}},
+	{"AMQP 0-10", []string{"AMQP\x01\x01\x00\x0a"}},
+	{"a TLS handshake", []string{"\x16\x03"}},
+	{"a TLS alert", []string{"\x15\x03"}},
+	{"HTTP", []string{"GET ", "HEAD ", "POST ", "PUT ", "DELETE ", "OPTIONS ", "PATCH ", "CONNECT ", "HTTP/", "PRI * HT"}},
+	{"a PROXY protocol header", []string{"PROXY ", "\r\n\r\n\x00\r\nQ"}},
+	{"STOMP", []string{"CONNECT\n", "CONNECT\r", "STOMP"}},
+	{"SSH", []string{"SSH-"}},
+	{"BEEP", []string{"RPY 0 0 "}},
+}
+
+// Describe names the protocol that a connection's first bytes look like, for a
+// log line or an error. It never quotes them: they could be the start of a secret.
+func Describe(b []byte) string {
+	b = b[:min(len(b), Size)]
+	if layer, ok := Parse(b); ok {
+		return fmt.Sprintf("the %v header (id %d)", layer, uint8(layer))
+	}
+	start := string(b)
+	for _, protocol := range foreign {
+		for _, prefix := range protocol.prefixes {
+			if strings.HasPrefix(start, prefix) {
+				return protocol.name
+			}
+		}
+	}
+	switch {
+	case len(b) == 0:
+		return "nothing"
+	case len(b) == Size && strings.HasPrefix(start, "AMQP"):
+		return fmt.Sprintf("an AMQP header with id %d and version %d.%d.%d", b[4], b[5], b[6], b[7])
+	case strings.HasPrefix(start, "AMQP") || strings.HasPrefix("AMQP", start):
+		return "a header cut short"
+	case b[0] == 0x10 && strings.Contains(start, "MQ"):
+		return "MQTT"
+	}
+	return "an unknown protocol"
+}
