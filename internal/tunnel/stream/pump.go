@@ -1,0 +1,102 @@
+package stream
+
+import (
+	"errors"
+	"io"
+	"sync"
+)
+
+const (
+	bufferSize = 132 << 10
+	// batchSize is the most read at once. Sealed into TLS records it still fits one buffer.
+	batchSize = 128 << 10
+	// idleSize is what a connection waits with where readiness cannot be awaited.
+	idleSize = 4 << 10
+)
+
+type buffer [bufferSize]byte
+
+var buffers = sync.Pool{New: func() any { return new(buffer) }}
+
+// Pump calls deliver with everything that the peer sends, beginning with what was
+// read ahead, until the stream ends (nil) or fails, or deliver fails. The bytes are
+// deliver's, to read or change, only until it returns. Pump never flushes, and it
+// owns the read deadline; to stop it, close the stream.
+func (s *Stream) Pump(deliver func([]byte) error) error {
+	s.pumping.Store(true)
+	err := s.deliverReadAhead(deliver)
+	if err == nil {
+		err = s.pump(deliver)
+	}
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}
+
+func (s *Stream) deliverReadAhead(deliver func([]byte) error) error {
+	ahead := s.in
+	s.in, s.space = nil, nil
+	if len(ahead) == 0 {
+		return nil
+	}
+	return deliver(ahead)
+}
+
+// pumpPortably waits with a small buffer and borrows a large one when that fills.
+func (s *Stream) pumpPortably(deliver func([]byte) error) error {
+	relay := func(p []byte) (full bool, err error) {
+		n, err := s.layer().Read(p)
+		if n > 0 {
+			if err := deliver(p[:n]); err != nil {
+				return false, err
+			}
+		}
+		return n == len(p), err
+	}
+	small := make([]byte, idleSize)
+	for {
+		full, err := relay(small)
+		for full && err == nil {
+			large := buffers.Get().(*buffer)
+			full, err = relay(large[:batchSize])
+			buffers.Put(large)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// Send sends what is held and then p, beneath TLS in one write, and keeps no buffer.
+// After a failure the stream can only be closed.
+func (s *Stream) Send(p []byte) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.under == nil {
+		return s.pushWith(p)
+	}
+	sealed := buffers.Get().(*buffer)
+	s.under.mu.Lock()
+	s.under.out = append(sealed[:0], s.under.out...)
+	s.under.mu.Unlock()
+	err := s.pushWith(p)
+	if sendErr := s.under.Send(nil); err == nil {
+		err = sendErr
+	}
+	buffers.Put(sealed)
+	return err
+}
+
+// pushWith hands what is held and then p to the next layer. The caller holds mu.
+func (s *Stream) pushWith(p []byte) error {
+	if len(s.out) > 0 {
+		p = append(s.out, p...)
+	}
+	s.out = nil
+	if len(p) == 0 {
+		return nil
+	}
+	_, err := s.layer().Write(p)
+	return err
+}

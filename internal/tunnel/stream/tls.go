@@ -1,0 +1,82 @@
+package stream
+
+import (
+	"context"
+	"crypto/tls"
+	"net"
+	"time"
+)
+
+// StartTLS shakes hands on the connection that wrap makes (with tls.Server or
+// tls.Client) and returns the stream inside it. Bytes that s has read ahead go to
+// TLS as records. After success only the new stream is used; the handshake's
+// last flight leaves with its first read or flush. After a failure the alert has
+// been sent, and the caller still closes s.
+func (s *Stream) StartTLS(ctx context.Context, wrap func(net.Conn) *tls.Conn) (*Stream, error) {
+	conn := wrap(&records{Stream: s})
+	if err := conn.HandshakeContext(ctx); err != nil {
+		_ = s.Flush()
+		return nil, err
+	}
+	return &Stream{socket: s.socket, tls: conn, under: s}, nil
+}
+
+// TLS describes the TLS that StartTLS began, or is nil in the clear.
+func (s *Stream) TLS() *tls.ConnectionState {
+	if s.tls == nil {
+		return nil
+	}
+	state := s.tls.ConnectionState()
+	return &state
+}
+
+// A TLS record's header ends with its length in two bytes (RFC 8446, 5.1).
+const (
+	recordLengthAt   = 3
+	recordHeaderSize = 5
+)
+
+// records is a stream as crypto/tls sees it. No read crosses the end of a record:
+// crypto/tls keeps its input buffer for life, and doubles it to fit any surplus.
+type records struct {
+	*Stream
+	header int // bytes of the current record's header already read
+	left   int // bytes of its body still to read
+}
+
+func (r *records) Read(p []byte) (int, error) {
+	if _, err := r.Peek(1); err != nil {
+		return 0, err
+	}
+	ready := r.in[:min(len(r.in), len(p))]
+	n := 0
+	for ; r.header < recordHeaderSize && n < len(ready); n++ {
+		if r.header >= recordLengthAt {
+			r.left = r.left<<8 | int(ready[n])
+		}
+		r.header++
+	}
+	if r.header == recordHeaderSize {
+		body := min(r.left, len(ready)-n)
+		n += body
+		if r.left -= body; r.left == 0 {
+			r.header = 0
+		}
+	}
+	r.in = r.in[n:]
+	return copy(p, ready[:n]), nil
+}
+
+// SetWriteDeadline ignores the expired deadline that crypto/tls sets after
+// close_notify, which at that moment is still held here.
+func (*records) SetWriteDeadline(time.Time) error { return nil }
+
+// errWouldBlock tells crypto/tls that the rest of a record has yet to arrive.
+// It keeps its place after a temporary net.Error.
+var errWouldBlock error = wouldBlock{}
+
+type wouldBlock struct{}
+
+func (wouldBlock) Error() string   { return "no more input yet" }
+func (wouldBlock) Timeout() bool   { return false }
+func (wouldBlock) Temporary() bool { return true }
