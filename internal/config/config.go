@@ -1,0 +1,148 @@
+// Package config loads, defaults and validates the settings.
+//
+// A setting is a struct field with an env tag. The tag is its name after AMQP_GW_
+// and, in lower case, its YAML key. A field tagged secret also has a _FILE form.
+package config
+
+import (
+	"time"
+)
+
+// Prefix starts every environment variable that is a setting.
+const Prefix = "AMQP_GW_"
+
+// Config is every setting.
+type Config struct {
+	File Path `env:"CONFIG"`
+
+	Listen           []Listener    `env:"LISTEN" envDefault:"amqps://:5671"`
+	AllowPlaintext   bool          `env:"ALLOW_PLAINTEXT"`
+	ReusePort        bool          `env:"REUSE_PORT"`
+	ProxyFrom        []Network     `env:"PROXY_FROM"`
+	WebSocketOrigins []string      `env:"WEBSOCKET_ORIGINS"`
+	MaxSASLFrame     Size          `env:"MAX_SASL_FRAME" envDefault:"64KiB"`
+	HandshakeTimeout time.Duration `env:"HANDSHAKE_TIMEOUT" envDefault:"10s"`
+	DrainGrace       time.Duration `env:"DRAIN_GRACE" envDefault:"20s"`
+
+	Guards       Guards
+	Admin        Admin
+	Log          Log
+	SacredServer SacredServer
+
+	// Route holds the route settings given at the top level: the default route, if it has an upstream.
+	Route
+	// Routes are the YAML file's named routes.
+	Routes []Route `env:"-"`
+
+	// Warnings are findings that do not stop a start.
+	Warnings []string `env:"-"`
+	// Files are all the files that the settings name.
+	Files []string `env:"-"`
+}
+
+// Guards protect the gateway and its accounts from floods.
+type Guards struct {
+	MaxConnections uint32 `env:"MAX_CONNECTIONS"` // 0 fits the file limit
+	MaxHandshakes  uint32 `env:"MAX_HANDSHAKES"`  // 0 follows MaxConnections
+	RedisURL       Secret `env:"REDIS_URL" secret:"true"`
+}
+
+// Admin is the HTTP port for health, metrics and the operator's page.
+type Admin struct {
+	Address string `env:"ADMIN" envDefault:"127.0.0.1:9671"`
+	Token   Secret `env:"ADMIN_TOKEN" secret:"true"`
+}
+
+// Off reports whether the admin port is turned off.
+func (a Admin) Off() bool { return a.Address == "off" }
+
+// Log says what is logged and how.
+type Log struct {
+	Level  string `env:"LOG_LEVEL" envDefault:"info" oneof:"debug info warn error"`
+	Format string `env:"LOG_FORMAT" envDefault:"auto" oneof:"auto console json"`
+}
+
+// Route is a way through the gateway: a certificate, who may enter, and where they go.
+type Route struct {
+	Name      string   `env:"-"`
+	Hostnames []string `env:"-"`
+	Origin    Origin   `env:"-"`
+
+	TLS        TLS
+	Identity   Identity
+	Sacred     Sacred
+	Upstream   Upstream
+	PolicyFile Path `env:"POLICY_FILE"`
+}
+
+// DefaultRoute names the route that the top-level settings make.
+const DefaultRoute = "default"
+
+// AllRoutes returns the named routes and then, if there is one, the default route.
+func (c *Config) AllRoutes() []Route {
+	routes := append([]Route(nil), c.Routes...)
+	if c.hasDefaultRoute() {
+		routes = append(routes, c.Route)
+	}
+	return routes
+}
+
+func (c *Config) hasDefaultRoute() bool { return len(c.Routes) == 0 || c.Origin.Given("UPSTREAM") }
+
+// TLS is the side that clients see. Cert and Key are parallel lists; the first is the default.
+type TLS struct {
+	Cert              []Path `env:"TLS_CERT"`
+	Key               []Path `env:"TLS_KEY"`
+	KeyPassword       Secret `env:"TLS_KEY_PASSWORD" secret:"true"`
+	ClientCA          Path   `env:"TLS_CLIENT_CA"`
+	CRL               []Path `env:"TLS_CRL"`
+	RequireClientCert bool   `env:"TLS_REQUIRE_CLIENT_CERT"`
+}
+
+// Sacred is the SACRED server that checks logins.
+type Sacred struct {
+	Servers []Endpoint `env:"SACRED"`
+	CA      Path       `env:"SACRED_CA"`
+	Realm   string     `env:"SACRED_REALM"`
+}
+
+// Upstream is the side that brokers see.
+type Upstream struct {
+	Endpoints      []Endpoint    `env:"UPSTREAM" secret:"true"`
+	Login          Login         `env:"UPSTREAM_LOGIN" oneof:"passthrough service external anonymous none sacred"`
+	CA             Path          `env:"UPSTREAM_CA"`
+	Cert           Path          `env:"UPSTREAM_CERT"`
+	Key            Path          `env:"UPSTREAM_KEY"`
+	KeyPassword    Secret        `env:"UPSTREAM_KEY_PASSWORD" secret:"true"`
+	Dialect        string        `env:"UPSTREAM_DIALECT" oneof:"plain rabbitmq artemis activemq servicebus"`
+	Vhost          string        `env:"UPSTREAM_VHOST"`
+	Balance        string        `env:"UPSTREAM_BALANCE" envDefault:"failover" oneof:"failover least-connections"`
+	Proxy          string        `env:"UPSTREAM_PROXY" envDefault:"off" oneof:"off v1 v2"`
+	ConnectTimeout time.Duration `env:"UPSTREAM_CONNECT_TIMEOUT" envDefault:"3s"`
+	HealthInterval time.Duration `env:"UPSTREAM_HEALTH_INTERVAL" envDefault:"5s"`
+}
+
+// Login is how the gateway logs in to a broker.
+type Login string
+
+// The values of UPSTREAM_LOGIN.
+const (
+	LoginPassthrough Login = "passthrough"
+	LoginService     Login = "service"
+	LoginExternal    Login = "external"
+	LoginAnonymous   Login = "anonymous"
+	LoginNone        Login = "none"
+	LoginSacred      Login = "sacred"
+)
+
+// applyDefaults fills in the defaults that depend on other settings.
+func (r *Route) applyDefaults() {
+	if r.Upstream.Login == "" {
+		r.Upstream.Login = LoginPassthrough
+		for _, endpoint := range r.Upstream.Endpoints {
+			if endpoint.User != "" {
+				r.Upstream.Login = LoginService
+			}
+		}
+	}
+}

@@ -1,0 +1,138 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/amqp-gw/amqp-gw/internal/textfile"
+)
+
+// Load reads the settings from environ, as os.Environ returns it, and from the YAML file
+// that it names. Beside an error, which lists every problem, it still returns what could be
+// read, so that the caller can go on to find the remaining problems in the same run.
+func Load(environ []string) (*Config, error) {
+	l := &loader{}
+	top := l.readEnvironment(environ)
+	var routes []routeEntries
+	if file, given := top["CONFIG"]; given {
+		var fromFile map[string]entry
+		fromFile, routes = l.readYAML(file.items[0])
+		top = override(fromFile, top)
+	}
+
+	c := &Config{}
+	decode(l, c, top)
+	c.Name, c.Origin = DefaultRoute, Origin{given: top}
+	c.applyDefaults()
+	for _, written := range routes {
+		var route Route
+		decode(l, &route, written.origin.given)
+		route.Name, route.Hostnames, route.Origin = written.name, written.hostnames, written.origin
+		route.applyDefaults()
+		c.Routes = append(c.Routes, route)
+	}
+	slices.Sort(l.files)
+	c.Warnings, c.Files = l.warnings, slices.Compact(l.files)
+	return c, errors.Join(l.problems...)
+}
+
+type loader struct {
+	problems []error
+	warnings []string
+	files    []string
+}
+
+func (l *loader) problem(where, message string) {
+	l.problems = append(l.problems, errors.New(where+": "+message))
+}
+
+func (l *loader) readEnvironment(environ []string) map[string]entry {
+	entries := map[string]entry{}
+	for _, variable := range slices.Sorted(slices.Values(environ)) {
+		key, value, _ := strings.Cut(variable, "=")
+		name, ours := strings.CutPrefix(key, Prefix)
+		// Kubernetes injects these for a Service called amqp-gw.
+		if !ours || strings.HasPrefix(name, "PORT") || strings.HasPrefix(name, "SERVICE_") {
+			continue
+		}
+		if _, known := allSettings[name]; !known {
+			l.warnings = append(l.warnings, fmt.Sprintf("%s is not a setting and is ignored; the nearest is %s",
+				key, Prefix+nearest(name, allSettings.names())))
+		} else if value != "" {
+			entries[name] = entry{items: []string{value}, where: key}
+		}
+	}
+	return entries
+}
+
+// override lays the environment over the file. Either form of a secret replaces both.
+func override(file, environment map[string]entry) map[string]entry {
+	merged := map[string]entry{}
+	maps.Copy(merged, file)
+	for name := range environment {
+		if secret := strings.TrimSuffix(name, fileSuffix); allSettings[secret].secret {
+			delete(merged, secret)
+			delete(merged, secret+fileSuffix)
+		}
+	}
+	maps.Copy(merged, environment)
+	return merged
+}
+
+// text returns a setting's value in the form that the parser takes, and notes the files it names.
+func (l *loader) text(name string, e entry) (string, error) {
+	kind := allSettings[name]
+	items := slices.Clone(e.items)
+	if kind.list {
+		items = strings.FieldsFunc(strings.Join(items, ","), func(r rune) bool { return r == ',' || r == '\n' })
+	}
+	for i, item := range items {
+		if kind.list || !kind.secret {
+			item = strings.TrimSpace(item)
+		}
+		if kind.path && item != "" {
+			if !filepath.IsAbs(item) {
+				item = filepath.Join(e.folder, item)
+			}
+			l.files = append(l.files, item)
+		}
+		if len(kind.oneOf) > 0 {
+			if item = strings.ToLower(item); !slices.Contains(kind.oneOf, item) {
+				return "", fmt.Errorf("%q is not one of %s", item, strings.Join(kind.oneOf, ", "))
+			}
+		}
+		items[i] = item
+	}
+	if items = slices.DeleteFunc(items, func(item string) bool { return item == "" }); len(items) == 0 {
+		return "", errors.New("has no value; give one, or leave the setting out")
+	}
+	return strings.Join(items, ","), nil
+}
+
+// readSecretFiles turns each X_FILE among entries into X.
+func (l *loader) readSecretFiles(entries map[string]entry) {
+	for _, name := range slices.Sorted(maps.Keys(entries)) {
+		secret, isFile := strings.CutSuffix(name, fileSuffix)
+		if !isFile || !allSettings[secret].secret {
+			continue
+		}
+		e := entries[name]
+		delete(entries, name)
+		if other, both := entries[secret]; both {
+			l.problem(e.where, other.where+" is set too; keep one of the two")
+			continue
+		}
+		content, err := l.text(name, e)
+		if err == nil {
+			content, err = textfile.ReadSecret(content)
+		}
+		if err != nil {
+			l.problem(e.where, err.Error())
+		}
+		entries[secret] = entry{items: []string{content}, where: e.where, broken: err != nil}
+	}
+}

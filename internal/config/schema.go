@@ -1,0 +1,58 @@
+package config
+
+import (
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/agnivade/levenshtein"
+)
+
+// setting is what a field's type and tags say about it.
+type setting struct {
+	list, path, secret bool
+	oneOf              []string
+}
+
+// schema maps settings' names, without the prefix, to what they are.
+type schema map[string]setting
+
+var (
+	allSettings   = schemaOf(reflect.TypeFor[Config]())
+	routeSettings = schemaOf(reflect.TypeFor[Route]())
+)
+
+func schemaOf(t reflect.Type) schema {
+	s := schema{}
+	for field := range t.Fields() {
+		switch name := field.Tag.Get("env"); name {
+		case "-":
+		case "":
+			maps.Copy(s, schemaOf(field.Type))
+		default:
+			s[name] = setting{
+				list:   field.Type.Kind() == reflect.Slice,
+				path:   field.Type == reflect.TypeFor[Path]() || field.Type == reflect.TypeFor[[]Path](),
+				secret: field.Tag.Get("secret") != "",
+				oneOf:  strings.Fields(field.Tag.Get("oneof")),
+			}
+			if s[name].secret {
+				s[name+fileSuffix] = setting{path: true}
+			}
+		}
+	}
+	return s
+}
+
+const fileSuffix = "_FILE"
+
+func (s schema) names() []string { return slices.Sorted(maps.Keys(s)) }
+
+// nearest returns the name that takes the fewest edits to reach.
+func nearest(name string, names []string) string {
+	name = strings.ToUpper(name[:min(len(name), 64)])
+	return slices.MinFunc(names, func(a, b string) int {
+		return levenshtein.ComputeDistance(name, a) - levenshtein.ComputeDistance(name, b)
+	})
+}

@@ -1,0 +1,120 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// ValidateGateway checks that the settings make a gateway. It reads no files.
+func (c *Config) ValidateGateway() error {
+	p := &problems{origin: c.Origin}
+	c.validateListeners(p)
+	c.validateLimits(p)
+	if !c.hasDefaultRoute() {
+		c.validateNoStrayRouteSettings(p)
+	}
+	found := []error{p.err(), c.ValidateAdmin(), c.validateRouteNames()}
+	for _, route := range c.AllRoutes() {
+		found = append(found, route.validate(c))
+	}
+	return errors.Join(found...)
+}
+
+// ValidateAdmin checks the admin port's settings.
+func (c *Config) ValidateAdmin() error {
+	p := &problems{origin: c.Origin}
+	if _, _, err := net.SplitHostPort(c.Admin.Address); err != nil && !c.Admin.Off() {
+		p.add("ADMIN", fmt.Sprintf("%q is not an address; write it like 127.0.0.1:9671, or off", c.Admin.Address))
+	}
+	if c.Admin.Token != "" && len(c.Admin.Token) < 16 {
+		p.add("ADMIN_TOKEN", "is short enough to guess; use at least 16 random characters")
+	}
+	return p.err()
+}
+
+func (c *Config) validateListeners(p *problems) {
+	hasCertificate := c.Origin.Given("TLS_CERT") ||
+		slices.ContainsFunc(c.Routes, func(r Route) bool { return r.Origin.Given("TLS_CERT") })
+	for i, listener := range c.Listen {
+		switch {
+		case p.origin.given["LISTEN"].broken:
+		case listener.TLS() && !hasCertificate:
+			p.add("TLS_CERT", fmt.Sprintf("is not set, and %v needs a certificate; set it, "+
+				"or listen on amqp:// with ALLOW_PLAINTEXT=true", listener))
+		case listener.Scheme == "amqp" && !hasCertificate && !c.AllowPlaintext:
+			p.add("LISTEN", fmt.Sprintf("%v could admit nobody; set TLS_CERT, or ALLOW_PLAINTEXT=true", listener))
+		case listener.Scheme == "ws" && !c.AllowPlaintext:
+			p.add("LISTEN", fmt.Sprintf("%v has no TLS; use wss://, or set ALLOW_PLAINTEXT=true", listener))
+		}
+		sameAddress := func(other Listener) bool { return other.Address == listener.Address }
+		if !strings.HasSuffix(listener.Address, ":0") && slices.ContainsFunc(c.Listen[:i], sameAddress) {
+			p.add("LISTEN", listener.Address+" stands twice; give each listener a port of its own")
+		}
+	}
+	for _, origin := range c.WebSocketOrigins {
+		if origin != "*" && !webOrigin.MatchString(origin) {
+			p.add("WEBSOCKET_ORIGINS", fmt.Sprintf("%q is not an origin; write it like https://app.example.com, "+
+				"https://*.example.com or *", origin))
+		}
+	}
+}
+
+var webOrigin = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://((\*\.)?[a-zA-Z0-9._-]+|\[[0-9a-fA-F:]+\])(:[0-9]+)?$`)
+
+func (c *Config) validateLimits(p *problems) {
+	if c.MaxSASLFrame < 512 || c.MaxSASLFrame > 1<<20 {
+		p.add("MAX_SASL_FRAME", "must be from 512 to 1MiB")
+	}
+	if c.HandshakeTimeout == 0 {
+		p.add("HANDSHAKE_TIMEOUT", "must be above zero, or silent clients would stay for ever")
+	}
+}
+
+// Routes inherit only the certificate: one tenant's accounts must not open another's broker by omission.
+func (c *Config) validateNoStrayRouteSettings(p *problems) {
+	inherited := []string{"TLS_CERT", "TLS_KEY", "TLS_KEY_PASSWORD"}
+	for _, name := range routeSettings.names() {
+		if c.Origin.Given(name) && !slices.Contains(inherited, name) {
+			p.add(name, "would have no effect, as routes do not inherit it; "+
+				"move it into the routes, or set UPSTREAM to make a default route")
+		}
+	}
+}
+
+var routeName = regexp.MustCompile(`^[A-Za-z0-9._-]{1,64}$`)
+
+func (c *Config) validateRouteNames() error {
+	var found []error
+	names := map[string]bool{DefaultRoute: c.hasDefaultRoute()}
+	owners := map[string]string{}
+	for _, route := range c.Routes {
+		p := &problems{origin: route.Origin}
+		if !routeName.MatchString(route.Name) {
+			p.add("NAME", "must be 1 to 64 letters, digits, dots, dashes or underscores")
+		} else if names[route.Name] {
+			p.add("NAME", "is taken; give each route its own")
+		}
+		names[route.Name] = true
+		if len(route.Hostnames) == 0 {
+			p.add("HOSTNAMES", `is not set; list the names that choose this route, or "*" for all others`)
+		}
+		for _, hostname := range route.Hostnames {
+			host := CanonicalHost(hostname)
+			switch owner, taken := owners[host]; {
+			case host == "*" && c.hasDefaultRoute():
+				p.add("HOSTNAMES", `"*" would hide the default route that the top-level UPSTREAM makes; keep one of the two`)
+			case host != "*" && (host == "" || strings.ContainsAny(strings.TrimPrefix(host, "*."), "*/")):
+				p.add("HOSTNAMES", fmt.Sprintf("%q is not a hostname; write it like a.example.com or *.example.com", hostname))
+			case taken && owner != route.Name:
+				p.add("HOSTNAMES", fmt.Sprintf("%q already chooses route %q", hostname, owner))
+			}
+			owners[host] = route.Name
+		}
+		found = append(found, p.err())
+	}
+	return errors.Join(found...)
+}
