@@ -1,7 +1,6 @@
 package peers
 
 import (
-	"bytes"
 	"net"
 	"os"
 	"os/exec"
@@ -165,7 +164,7 @@ func (p *Process) WaitListening(t testing.TB, address string) {
 
 type syncBuffer struct {
 	mu     sync.Mutex
-	buffer bytes.Buffer
+	buffer strings.Builder
 }
 
 func (b *syncBuffer) Write(data []byte) (int, error) {
