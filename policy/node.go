@@ -1,0 +1,105 @@
+package policy
+
+import (
+	"bytes"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+// Addresses and patterns are both brought into one form, a node: a mark for its
+// kind and then its name, the same for every spelling. Marks are bytes that
+// UTF-8 never uses, so no address or user name can forge one.
+const (
+	queueMark     = "\xf5" // also the only kind, where a dialect has just one
+	topicMark     = "\xf6"
+	temporaryMark = "\xf7"
+	exchangeMark  = "\xf8" // exchange, keyMark, routing key
+	keyMark       = "\xf9"
+	pairMark      = "\xfa" // pairMark, address, pairMark, queue
+
+	starMark = "\xfb" // in a pattern: *
+	userMark = "\xfc" // in a pattern: ${user}
+
+	wordMark  = "\xfd" // in a subscription: any one word
+	wordsMark = "\xfe" // in a subscription: one word or more
+)
+
+const (
+	maxAddress = 4096
+	// usualNode is the room on the stack for a node; a longer one goes to the heap.
+	usualNode = 256
+	// Each wildcard that can stand for no word at all doubles the cases to judge.
+	maxOptionalWildcards = 4
+
+	userVariable = "${user}"
+)
+
+var (
+	markPattern = strings.NewReplacer("*", starMark, userVariable, userMark).Replace
+	spellNode   = strings.NewReplacer(queueMark, "", topicMark, "topic://", temporaryMark, "temp-",
+		exchangeMark, "/exchange/", keyMark, "/", pairMark, "::", wordMark, "*", wordsMark, "*").Replace
+)
+
+func (p pattern) usesName() bool { return strings.Contains(p.text, userVariable) }
+
+func spell(node []byte) string {
+	return spellNode(strings.TrimPrefix(string(node), pairMark))
+}
+
+// isText refuses control characters, which brokers drop, trim or stop at.
+func isText(text []byte) bool {
+	return utf8.Valid(text) && !bytes.ContainsFunc(text, unicode.IsControl)
+}
+
+func cutPrefix(text []byte, prefix string) ([]byte, bool) {
+	return bytes.CutPrefix(text, []byte(prefix))
+}
+
+// expandWildcards returns the cases of a dotted name in which the word "*" is
+// one word and the word many is any number, none included. They are written with
+// the marks oneMark and manyMark. It returns nil if there would be too many.
+func expandWildcards(name, many, oneMark, manyMark string) []string {
+	cases := []string{""} // each word is preceded by a dot
+	for word := range strings.SplitSeq(name, ".") {
+		count := len(cases)
+		switch word {
+		case "*":
+			word = oneMark
+		case many:
+			if count == 1<<maxOptionalWildcards {
+				return nil
+			}
+			word, cases = manyMark, append(cases, cases...)
+		}
+		for i := range count {
+			cases[i] += "." + word
+		}
+	}
+	for i := range cases {
+		cases[i] = strings.TrimPrefix(cases[i], ".")
+	}
+	return cases
+}
+
+// wildcardsIn reports whether a dotted name has a wildcard as a whole word, and inside a word.
+func wildcardsIn(name []byte, many string) (whole, partial bool) {
+	for word := range bytes.SplitSeq(name, []byte(".")) {
+		if string(word) == "*" || string(word) == many {
+			whole = true
+		} else if bytes.IndexByte(word, '*') >= 0 || bytes.IndexByte(word, many[0]) >= 0 {
+			partial = true
+		}
+	}
+	return whole, partial
+}
+
+// nodePatterns returns the patterns for a dotted name after prefix, so that the
+// broker's own wildcard means in a rule what it means to the broker.
+func nodePatterns(prefix, name, many string) []string {
+	cases := expandWildcards(name, many, starMark, starMark)
+	for i := range cases {
+		cases[i] = prefix + cases[i]
+	}
+	return cases
+}

@@ -1,0 +1,171 @@
+// Package policy decides who may connect to an AMQP 1.0 broker and which
+// addresses they may use. It touches no network and decodes no frames.
+//
+// [Load] reads the rules, [Policy.Admit] turns a client into a [Grant], and
+// [Grant.Link] judges each attach as a broker of the given [Dialect] will read
+// it. No value changes once made, so all are safe for concurrent use.
+package policy
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+)
+
+// Policy is a set of rules. Every rule that matches a client adds its grants,
+// a deny wins, the smallest limit holds, and a client that none matches is refused.
+type Policy struct {
+	rules     []rule
+	selectors [selectorCount]trie
+	indexes   [len(dialectNames)]func() *index
+	usesNames bool
+}
+
+// A selector is a key that chooses clients by pattern.
+type selector int
+
+const (
+	byUser selector = iota
+	byGroup
+	byVhost
+	selectorCount
+)
+
+type rule struct {
+	name           string
+	selectors      [selectorCount][]pattern
+	from           []netip.Prefix
+	allow, deny    [2][]pattern // by Direction
+	features       []Feature
+	maxConnections int
+	maxMessageSize uint64
+}
+
+type pattern struct {
+	text string
+	line int
+}
+
+func newPolicy(rules []rule) *Policy {
+	p := &Policy{rules: rules}
+	for id, r := range rules {
+		for s, patterns := range r.selectors {
+			for _, pattern := range patterns {
+				p.selectors[s].add(markPattern(pattern.text), id)
+			}
+		}
+		p.usesNames = p.usesNames || r.selectors[byUser] != nil || r.selectors[byGroup] != nil ||
+			slices.ContainsFunc(slices.Concat(r.selectors[byVhost], r.allow[Send], r.allow[Receive], r.deny[Send], r.deny[Receive]), pattern.usesName)
+	}
+	for dialect := range p.indexes {
+		p.indexes[dialect] = sync.OnceValue(func() *index { return newIndex(rules, Dialect(dialect)) })
+	}
+	return p
+}
+
+// Len returns the number of rules.
+func (p *Policy) Len() int { return len(p.rules) }
+
+// UsesNames reports whether any rule depends on who the client is: through
+// users, groups or ${user}. Such rules are only as true as the name given.
+func (p *Policy) UsesNames() bool { return p.usesNames }
+
+// Check reports, one a line, the address patterns that mean nothing to a broker
+// of this dialect. Left in place, such a pattern grants nothing, and in a deny
+// list it denies everything.
+func (p *Policy) Check(dialect Dialect) error { return p.indexes[dialect]().problems.err() }
+
+// Client is what is known of a connection when it opens.
+type Client struct {
+	User    string // empty for an anonymous client
+	Groups  []string
+	Address netip.Addr // if it is the zero value, no rule with "from" matches
+	Vhost   string     // from [Dialect.Vhost]
+}
+
+// Screen returns an error if [Policy.Admit] would refuse the client whatever
+// its vhost, so that a caller can refuse it before dialling a broker.
+func (p *Policy) Screen(client Client) error {
+	if len(p.matching(client, true)) == 0 {
+		return fmt.Errorf("the policy does not admit %s", client.describe())
+	}
+	return nil
+}
+
+// Admit returns what the client may do. An error is a sentence for the client.
+func (p *Policy) Admit(client Client) (*Grant, error) {
+	rules := p.matching(client, false)
+	if len(rules) == 0 {
+		if err := p.Screen(client); err != nil {
+			return nil, err
+		}
+		return nil, fmt.Errorf("the policy does not admit %s to the vhost %.100q", client.describe(), client.Vhost)
+	}
+	grant := &Grant{policy: p, viewer: viewer{rules: rules, user: client.name()}}
+	for _, id := range rules {
+		r := &p.rules[id]
+		grant.maxConnections = smallestLimit(grant.maxConnections, r.maxConnections)
+		grant.maxMessageSize = smallestLimit(grant.maxMessageSize, r.maxMessageSize)
+		for _, feature := range r.features {
+			if grant.features[feature] == nil {
+				grant.features[feature] = r
+			}
+		}
+	}
+	return grant, nil
+}
+
+func (p *Policy) matching(client Client, anyVhost bool) ruleSet {
+	met := make([][selectorCount]bool, len(p.rules))
+	meet := func(s selector, text string) {
+		p.selectors[s].match([]byte(text), client.name(), func(rules ruleSet) {
+			for _, id := range rules {
+				met[id][s] = true
+			}
+		})
+	}
+	meet(byUser, client.User)
+	meet(byVhost, client.Vhost)
+	for _, group := range client.Groups {
+		meet(byGroup, group)
+	}
+	address := client.Address.Unmap().WithZone("")
+	var rules ruleSet
+	for id := range p.rules {
+		r := &p.rules[id]
+		passes := func(s selector) bool { return met[id][s] || r.selectors[s] == nil }
+		if passes(byUser) && passes(byGroup) && (anyVhost || passes(byVhost)) &&
+			(r.from == nil || slices.ContainsFunc(r.from, func(network netip.Prefix) bool { return network.Contains(address) })) {
+			rules = append(rules, int32(id))
+		}
+	}
+	return rules
+}
+
+// name is what ${user} stands for. If it is empty, patterns with ${user} match nothing.
+func (c Client) name() string {
+	if !isText([]byte(c.User)) {
+		return ""
+	}
+	return c.User
+}
+
+func (c Client) describe() string {
+	who := "an anonymous client"
+	if c.User != "" {
+		who = fmt.Sprintf("the user %.100q", c.User)
+	}
+	if c.Address.IsValid() {
+		who += " from " + c.Address.Unmap().String()
+	}
+	return who
+}
+
+// smallestLimit takes zero for no limit.
+func smallestLimit[N int | uint64](a, b N) N {
+	if a == 0 || b == 0 {
+		return max(a, b)
+	}
+	return min(a, b)
+}

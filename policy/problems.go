@@ -1,0 +1,51 @@
+package policy
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/agnivade/levenshtein"
+)
+
+const maxProblemsShown = 100
+
+type problem struct {
+	line int
+	text string
+}
+
+type problems []problem
+
+func (p *problems) add(line int, text string) { *p = append(*p, problem{line, text}) }
+
+// err returns the problems in the file's order, one a line, or nil.
+func (p problems) err() error {
+	sorted := slices.Clone(p)
+	slices.SortStableFunc(sorted, func(a, b problem) int { return cmp.Compare(a.line, b.line) })
+	var errs []error
+	seen := map[problem]bool{} // an alias repeats its anchor's problems
+	for _, one := range sorted {
+		if !seen[one] {
+			seen[one] = true
+			errs = append(errs, fmt.Errorf("line %d: %s", one.line, one.text))
+		}
+	}
+	if more := len(errs) - maxProblemsShown; more > 0 {
+		errs = append(errs[:maxProblemsShown], fmt.Errorf("and %d more problems", more))
+	}
+	return errors.Join(errs...)
+}
+
+// suggest names the nearest of the known words, or all of them if none is near.
+func suggest(word string, known []string) string {
+	word = strings.ToLower(word[:min(len(word), 64)])
+	distance := func(name string) int { return levenshtein.ComputeDistance(word, name) }
+	nearest := slices.MinFunc(known, func(a, b string) int { return cmp.Compare(distance(a), distance(b)) })
+	if distance(nearest) <= max(2, len(nearest)/3) {
+		return "did you mean " + quote(nearest) + "?"
+	}
+	return "use " + strings.Join(known, ", ")
+}
