@@ -1,0 +1,190 @@
+package store
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"database/sql"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
+
+// Account is what an operator sees of one.
+type Account struct {
+	Name        string    `json:"name"`
+	Realm       string    `json:"realm"`
+	Locked      bool      `json:"locked"`
+	Created     time.Time `json:"created"`
+	Credentials int       `json:"credentials"`
+}
+
+// Grant is the right to one account that a login confers. It lapses when the account is
+// removed, locked or given a new password, and never passes to a new account of the same name.
+type Grant struct {
+	account    string
+	name       string
+	generation int64
+}
+
+// NewAccount describes an account to create.
+type NewAccount struct {
+	Name, Realm string
+	Verifier    []byte
+	// Invitation, unless empty, must be valid. It is used up only if the account is created.
+	Invitation string
+}
+
+// Invite mints a token that creates one account within lifetime: the account name, or any if name is empty.
+func (s *Store) Invite(ctx context.Context, name string, lifetime time.Duration) (string, error) {
+	token, now := rand.Text(), s.now()
+	err := s.write(ctx, func(tx *sql.Tx) error {
+		if _, err := tx.ExecContext(ctx, `DELETE FROM sacred_invitations WHERE expires <= $1`, now.UnixMilli()); err != nil {
+			return err
+		}
+		result, err := tx.ExecContext(ctx, `INSERT INTO sacred_invitations (token_hash, name, expires)
+			SELECT $1, $2, $3 WHERE NOT EXISTS (SELECT 1 FROM sacred_accounts WHERE name = $2)`,
+			hashToken(token), name, now.Add(lifetime).UnixMilli())
+		return changed(result, err, ErrNameTaken)
+	})
+	return token, err
+}
+
+func hashToken(token string) []byte {
+	sum := sha256.Sum256([]byte(token))
+	return sum[:]
+}
+
+// CreateAccount adds an account.
+func (s *Store) CreateAccount(ctx context.Context, account NewAccount) error {
+	return s.write(ctx, func(tx *sql.Tx) error {
+		if err := s.admit(ctx, tx, account); err != nil {
+			return err
+		}
+		id := rand.Text()
+		result, err := tx.ExecContext(ctx, `INSERT INTO sacred_accounts (id, name, realm, verifier, created)
+			VALUES ($1, $2, $3, $4, $5) ON CONFLICT (name) DO NOTHING`,
+			id, account.Name, account.Realm, s.sealer.seal(account.Verifier, verifierPlace(id, account.Name)), s.now().UnixMilli())
+		return changed(result, err, ErrNameTaken)
+	})
+}
+
+func (s *Store) admit(ctx context.Context, tx *sql.Tx, account NewAccount) error {
+	if account.Invitation != "" {
+		result, err := tx.ExecContext(ctx, `DELETE FROM sacred_invitations WHERE token_hash = $1 AND expires > $2 AND name IN ('', $3)`,
+			hashToken(account.Invitation), s.now().UnixMilli(), account.Name)
+		return changed(result, err, ErrBadInvitation)
+	}
+	var accounts int
+	err := tx.QueryRowContext(ctx, `SELECT count(*) FROM sacred_accounts`).Scan(&accounts)
+	if err == nil && accounts >= MaxOpenAccounts {
+		return ErrStoreFull
+	}
+	return err
+}
+
+// Verifier returns an account's password verifier, and the grant for a client that proves to know it.
+func (s *Store) Verifier(ctx context.Context, name string) ([]byte, Grant, error) {
+	grant := Grant{name: name}
+	var sealed []byte
+	var locked bool
+	err := s.db.QueryRowContext(ctx, `SELECT id, generation, verifier, locked FROM sacred_accounts WHERE name = $1`, name).
+		Scan(&grant.account, &grant.generation, &sealed, &locked)
+	if err != nil {
+		return nil, Grant{}, found(err, ErrNoAccount)
+	}
+	if locked {
+		return nil, Grant{}, ErrLocked
+	}
+	verifier, err := s.sealer.open(sealed, verifierPlace(grant.account, name))
+	return verifier, grant, err
+}
+
+// ChangeVerifier sets a new password. Of the account's grants only the one returned still holds.
+func (s *Store) ChangeVerifier(ctx context.Context, grant Grant, verifier []byte) (Grant, error) {
+	err := s.write(ctx, func(tx *sql.Tx) error {
+		result, err := tx.ExecContext(ctx, `UPDATE sacred_accounts SET verifier = $3, generation = generation + 1 WHERE id = $1 AND generation = $2`,
+			grant.account, grant.generation, s.sealer.seal(verifier, verifierPlace(grant.account, grant.name)))
+		return changed(result, err, ErrRevoked)
+	})
+	if err == nil {
+		grant.generation++
+	}
+	return grant, err
+}
+
+// RemoveOwnAccount removes a grant's account and its credentials.
+func (s *Store) RemoveOwnAccount(ctx context.Context, grant Grant) error {
+	return s.write(ctx, func(tx *sql.Tx) error {
+		result, err := tx.ExecContext(ctx, `DELETE FROM sacred_accounts WHERE id = $1 AND generation = $2`, grant.account, grant.generation)
+		return changed(result, err, ErrRevoked)
+	})
+}
+
+// RemoveAccount removes an account and its credentials.
+func (s *Store) RemoveAccount(ctx context.Context, name string) error {
+	return s.write(ctx, func(tx *sql.Tx) error {
+		result, err := tx.ExecContext(ctx, `DELETE FROM sacred_accounts WHERE name = $1`, name)
+		return changed(result, err, ErrNoAccount)
+	})
+}
+
+// SetLocked locks an account, which ends its grants, or unlocks it.
+func (s *Store) SetLocked(ctx context.Context, name string, locked bool) error {
+	return s.write(ctx, func(tx *sql.Tx) error {
+		result, err := tx.ExecContext(ctx, `UPDATE sacred_accounts
+			SET locked = $2, generation = generation + CASE WHEN $2 THEN 1 ELSE 0 END WHERE name = $1`, name, locked)
+		return changed(result, err, ErrNoAccount)
+	})
+}
+
+// Reset gives an account the verifier computed for its realm, and ends its grants. Credentials and a lock stay.
+func (s *Store) Reset(ctx context.Context, name string, verifier func(realm string) []byte) error {
+	return s.write(ctx, func(tx *sql.Tx) error {
+		var id, realm string
+		err := tx.QueryRowContext(ctx, `UPDATE sacred_accounts SET generation = generation + 1 WHERE name = $1 RETURNING id, realm`, name).Scan(&id, &realm)
+		if err != nil {
+			return found(err, ErrNoAccount)
+		}
+		_, err = tx.ExecContext(ctx, `UPDATE sacred_accounts SET verifier = $2 WHERE id = $1`, id, s.sealer.seal(verifier(realm), verifierPlace(id, name)))
+		return err
+	})
+}
+
+// Accounts lists all accounts by name.
+func (s *Store) Accounts(ctx context.Context) ([]Account, error) {
+	rows, err := s.db.QueryContext(ctx, `SELECT name, realm, locked, created,
+		(SELECT count(*) FROM sacred_credentials WHERE account = id) FROM sacred_accounts`)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	accounts := []Account{}
+	for rows.Next() {
+		var account Account
+		var created int64
+		if err := rows.Scan(&account.Name, &account.Realm, &account.Locked, &created, &account.Credentials); err != nil {
+			return nil, err
+		}
+		account.Created = time.UnixMilli(created).UTC()
+		accounts = append(accounts, account)
+	}
+	// The databases collate differently.
+	slices.SortFunc(accounts, func(a, b Account) int { return strings.Compare(a.Name, b.Name) })
+	return accounts, rows.Err()
+}
+
+// CheckRealm fails if accounts were made for another realm. The realm is part of a verifier, so none of them could log in.
+func (s *Store) CheckRealm(ctx context.Context, realm string) error {
+	var other string
+	err := s.db.QueryRowContext(ctx, `SELECT realm FROM sacred_accounts WHERE realm <> $1 LIMIT 1`, realm).Scan(&other)
+	if errors.Is(err, sql.ErrNoRows) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return fmt.Errorf("store %s: its passwords work only in the realm %q, not in %q: set the realm back", s.name, other, realm)
+}
