@@ -1,0 +1,124 @@
+package upstream
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/amqp-gw/amqp-gw/header"
+	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
+	"github.com/amqp-gw/amqp-gw/saslframe"
+)
+
+// maxFrame bounds a broker's SASL frames and its open.
+const maxFrame = 64 << 10
+
+// Conn is a connection to a broker. The caller closes it, also after handing Stream on.
+type Conn struct {
+	Stream *stream.Stream
+	Broker string // its name
+
+	headerExchanged bool        // header 0
+	keep            func() bool // unties the socket from the context
+	release         func()
+	closed          sync.Once
+}
+
+// Keep lets the connection outlive the context that it was made with.
+func (c *Conn) Keep() { c.keep() }
+
+// Close closes the connection and stops counting it toward its broker's load.
+func (c *Conn) Close() {
+	c.closed.Do(func() {
+		c.keep()
+		c.Stream.Close()
+		if c.release != nil {
+			c.release()
+		}
+	})
+}
+
+// Step is a broker's turn in a SASL exchange: a challenge or, when Done, the outcome.
+type Step struct {
+	Data []byte
+	Done bool
+	Code saslframe.Code
+}
+
+func (c *Conn) readMechanisms() ([]string, error) {
+	frame, err := saslframe.Read(c.Stream, maxFrame)
+	if err != nil {
+		return nil, explain(err)
+	}
+	offer, ok := frame.(saslframe.Mechanisms)
+	if !ok {
+		return nil, permanentError{fmt.Errorf("it sent %v in place of sasl-mechanisms", frame)}
+	}
+	return offer.Names, nil
+}
+
+func (c *Conn) firstStep(mechanism string) (Step, error) {
+	offered, err := c.readMechanisms()
+	if err != nil {
+		return Step{}, err
+	}
+	if !slices.Contains(offered, mechanism) {
+		return Step{}, permanentError{fmt.Errorf("it offers %.20q and not %s; check MECHANISMS and UPSTREAM_LOGIN",
+			offered[:min(len(offered), 16)], mechanism)}
+	}
+	return c.readStep()
+}
+
+func (c *Conn) readStep() (Step, error) {
+	frame, err := saslframe.Read(c.Stream, maxFrame)
+	if err != nil {
+		return Step{}, explain(err)
+	}
+	switch frame := frame.(type) {
+	case saslframe.Challenge:
+		return Step{Data: frame.Data}, nil
+	case saslframe.Outcome:
+		return Step{Data: frame.AdditionalData, Done: true, Code: frame.Code}, nil
+	}
+	return Step{}, permanentError{fmt.Errorf("it sent %v in place of a challenge or outcome", frame)}
+}
+
+// Respond answers the broker's challenge.
+func (c *Conn) Respond(response []byte) (Step, error) {
+	if err := saslframe.Write(c.Stream, saslframe.Response{Data: response}); err != nil {
+		return Step{}, c.failure(err)
+	}
+	step, err := c.readStep()
+	return step, c.failure(err)
+}
+
+// Open sends header 0 and an open frame together, and returns the broker's open, decoded and as it came.
+func (c *Conn) Open(frame []byte) (amqp.Open, []byte, error) {
+	if !c.headerExchanged {
+		frame = append(header.AMQP.Bytes(), frame...)
+	}
+	_, err := c.Stream.Write(frame)
+	if err == nil && !c.headerExchanged {
+		err = header.Expect(c.Stream, header.AMQP)
+	}
+	if err != nil {
+		return amqp.Open{}, nil, c.failure(explain(err))
+	}
+	open, raw, err := amqp.ReadOpen(c.Stream, maxFrame)
+	if refusal, ok := errors.AsType[*amqp.Error](err); ok {
+		return amqp.Open{}, nil, refusal
+	}
+	return open, raw, c.failure(explain(err))
+}
+
+func (c *Conn) failure(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case isPermanent(err):
+		return fmt.Errorf("%w: %s: %w", ErrRefused, c.Broker, err)
+	}
+	return fmt.Errorf("%w: %s: %w", ErrUnreachable, c.Broker, err)
+}

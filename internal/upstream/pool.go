@@ -1,0 +1,171 @@
+// Package upstream chooses a broker, dials it, logs in to it and watches its health.
+package upstream
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/amqp-gw/amqp-gw/tlslayer"
+)
+
+// Security is how TLS toward a broker starts.
+type Security int
+
+// The kinds of Security.
+const (
+	Plaintext Security = iota
+	PureTLS
+	HeaderTLS // after an exchange of protocol header id 2
+)
+
+// Broker is one place to send clients.
+type Broker struct {
+	Name           string // for logs and metrics
+	Address        string // host:port, looked up at every dial
+	Security       Security
+	User, Password string // the service account, if any
+}
+
+// Options describe a route's brokers.
+type Options struct {
+	Brokers          []Broker
+	Roots            *tlslayer.Trust  // nil for the system's
+	Certificate      *tls.Certificate // the gateway's own, if any
+	LeastConnections bool             // else the first healthy broker gets every client
+	ProxyVersion     byte             // of the PROXY header to send; 0 for none
+	NoSASL           bool             // health checks ask for header 0
+	// ConnectTimeout is how long a broker has to answer with a protocol header before the next is tried.
+	ConnectTimeout time.Duration
+	// HealthChanged is told when a broker goes down, and with nil when it is back.
+	HealthChanged func(broker string, problem error)
+}
+
+// Pool is a route's brokers.
+type Pool struct {
+	options Options
+	members []*member
+}
+
+type member struct {
+	Broker
+	tls *tls.Config
+	*record
+}
+
+// record is what is known of a broker. It outlives a reload.
+type record struct {
+	connections atomic.Int64
+	problem     atomic.Pointer[error] // nil while healthy
+}
+
+// NewPool dials nothing. It takes over what previous, which may be nil, knows of the same brokers.
+func NewPool(options Options, previous *Pool) *Pool {
+	p := &Pool{options: options}
+	for _, broker := range options.Brokers {
+		m := &member{Broker: broker, record: &record{}}
+		m.tls = p.tlsConfig(m, options.Certificate)
+		if previous != nil {
+			if i := slices.IndexFunc(previous.members, func(old *member) bool { return old.Name == m.Name }); i >= 0 {
+				m.record = previous.members[i].record
+			}
+		}
+		p.members = append(p.members, m)
+	}
+	return p
+}
+
+func (p *Pool) tlsConfig(m *member, certificate *tls.Certificate) *tls.Config {
+	host, _, _ := net.SplitHostPort(m.Address)
+	return tlslayer.ClientConfig(host, p.options.Roots, certificate)
+}
+
+// candidates returns every broker, best first. Those that are down come last
+// rather than not at all, so that one that has just come back is found at once.
+func (p *Pool) candidates() []*member {
+	if len(p.members) == 1 {
+		return p.members
+	}
+	type ranked struct {
+		*member
+		down, load int64
+	}
+	ranking := make([]ranked, len(p.members))
+	for i, m := range p.members {
+		ranking[i].member = m
+		if m.problem.Load() != nil {
+			ranking[i].down = 1
+		}
+		if p.options.LeastConnections {
+			ranking[i].load = m.connections.Load()
+		}
+	}
+	slices.SortStableFunc(ranking, func(a, b ranked) int {
+		return cmp.Or(cmp.Compare(a.down, b.down), cmp.Compare(a.load, b.load))
+	})
+	order := make([]*member, len(ranking))
+	for i, r := range ranking {
+		order[i] = r.member
+	}
+	return order
+}
+
+// The two ways in which a pool fails a client.
+var (
+	ErrUnreachable = errors.New("the broker is unreachable")
+	ErrRefused     = errors.New("the broker and the gateway disagree")
+)
+
+// connect tries each broker in turn until start succeeds on one.
+func (p *Pool) connect(ctx context.Context, client Client, login Login, start func(*Conn) error) (*Conn, error) {
+	var causes []string
+	verdict := ErrRefused
+	for _, m := range p.candidates() {
+		conn, err := p.attempt(ctx, m, client, login, start)
+		if err == nil {
+			return conn, nil
+		}
+		causes = append(causes, m.Name+": "+err.Error())
+		if !isPermanent(err) {
+			verdict = ErrUnreachable
+		}
+		if ctx.Err() != nil {
+			break
+		}
+	}
+	return nil, fmt.Errorf("%w: %s", verdict, strings.Join(causes, "; "))
+}
+
+func (p *Pool) attempt(ctx context.Context, m *member, client Client, login Login, start func(*Conn) error) (*Conn, error) {
+	// Counted from the dial on, or a burst of clients would all see the same broker as the least loaded.
+	m.connections.Add(1)
+	conn, err := p.dial(ctx, m, client, login)
+	// A client's own certificate or impatience says nothing about the broker.
+	if err == nil || (ctx.Err() == nil && login.Certificate == nil) {
+		p.setHealth(m, err)
+	}
+	if err != nil {
+		m.connections.Add(-1)
+		return nil, err
+	}
+	conn.release = func() { m.connections.Add(-1) }
+	if err := start(conn); err != nil {
+		conn.Close()
+		return nil, err
+	}
+	return conn, nil
+}
+
+// permanentError is a failure that trying again will not mend.
+type permanentError struct{ error }
+
+func (e permanentError) Unwrap() error { return e.error }
+
+func isPermanent(err error) bool { return errors.As(err, new(permanentError)) }
