@@ -18,6 +18,7 @@ const (
 )
 
 type commands struct {
+	User    userCommand    `cmd:"" help:"Manage the accounts in a users file."`
 	Version versionCommand `cmd:"" help:"Print the version."`
 }
 

@@ -1,0 +1,123 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"os"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/amqp-gw/amqp-gw/internal/auth"
+)
+
+type userCommand struct {
+	Add    userAddCommand    `cmd:"" help:"Add an account, or change its password or groups."`
+	Remove userRemoveCommand `cmd:"" help:"Remove an account."`
+	List   userListCommand   `cmd:"" help:"List the accounts."`
+}
+
+type usersFileFlags struct {
+	File string `short:"f" env:"AMQP_GW_USERS_FILE" placeholder:"FILE" help:"The users file."`
+	JSON bool   `help:"Print the result as JSON."`
+}
+
+func (f usersFileFlags) Validate() error {
+	if f.File == "" {
+		return usageError("name the users file with --file or AMQP_GW_USERS_FILE")
+	}
+	return nil
+}
+
+// report prints what was done, and what the gateway will hold against the file.
+func (f usersFileFlags) report(result, name string) error {
+	if users, err := auth.LoadUsers(f.File); err != nil {
+		warnOfUsers("the gateway will refuse this file:\n" + err.Error())
+	} else {
+		warnOfUsers(users.Warnings()...)
+	}
+	if f.JSON {
+		return json.NewEncoder(os.Stdout).Encode(map[string]string{"name": name, "result": result})
+	}
+	_, err := fmt.Println(result, printable(name))
+	return err
+}
+
+func warnOfUsers(warnings ...string) {
+	for _, warning := range warnings {
+		fmt.Fprintln(os.Stderr, "warning:", printableLines(warning))
+	}
+}
+
+type userAddCommand struct {
+	usersFileFlags
+	Name         string  `arg:"" help:"The account's name."`
+	PasswordFile string  `placeholder:"FILE" xor:"password" help:"Read the password from this file, not from a prompt or standard input."`
+	KeepPassword bool    `xor:"password" help:"Change only the groups."`
+	Groups       *string `placeholder:"A,B" help:"The account's groups. Without this flag it keeps those it has."`
+	SCRAM        *bool   `negatable:"" help:"Store SCRAM verifiers in place of a bcrypt hash. Default: as the account, or every other account, has it."`
+	Cost         int     `placeholder:"N" help:"The bcrypt cost (10)."`
+	Iterations   int     `placeholder:"N" help:"The SCRAM iteration count (65536)."`
+}
+
+func (c userAddCommand) Run(ctx context.Context) error {
+	change := auth.UserChange{Name: c.Name, SCRAM: c.SCRAM, Cost: c.Cost, Iterations: c.Iterations}
+	if c.Groups != nil {
+		change.Groups = []string{}
+		for group := range strings.SplitSeq(*c.Groups, ",") {
+			if group = strings.TrimSpace(group); group != "" {
+				change.Groups = append(change.Groups, group)
+			}
+		}
+	}
+	err := change.Check()
+	switch {
+	case err != nil:
+		return usageError(err.Error())
+	case c.KeepPassword && (c.Groups == nil || c.SCRAM != nil || c.Cost != 0 || c.Iterations != 0):
+		return usageError("--keep-password goes with --groups alone, since a new hash needs the password")
+	case !c.KeepPassword:
+		if change.Password, err = readNewPassword(ctx, "Password for "+printable(c.Name), c.PasswordFile); err != nil {
+			return err
+		}
+	}
+	added, err := auth.SetUser(c.File, change)
+	if err != nil {
+		return err
+	}
+	if added {
+		return c.report("added", c.Name)
+	}
+	return c.report("changed", c.Name)
+}
+
+type userRemoveCommand struct {
+	usersFileFlags
+	Name string `arg:"" help:"The account's name."`
+}
+
+func (c userRemoveCommand) Run() error {
+	if err := auth.RemoveUser(c.File, c.Name); err != nil {
+		return err
+	}
+	return c.report("removed", c.Name)
+}
+
+type userListCommand struct{ usersFileFlags }
+
+func (c userListCommand) Run() error {
+	users, err := auth.LoadUsers(c.File)
+	if err != nil {
+		return err
+	}
+	warnOfUsers(users.Warnings()...)
+	if c.JSON {
+		return json.NewEncoder(os.Stdout).Encode(users.Accounts())
+	}
+	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "NAME\tHASHES\tGROUPS")
+	for _, account := range users.Accounts() {
+		fmt.Fprintf(table, "%s\t%s\t%s\n", printable(account.Name), strings.Join(account.Hashes, ","), printable(strings.Join(account.Groups, ",")))
+	}
+	return table.Flush()
+}

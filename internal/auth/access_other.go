@@ -1,0 +1,8 @@
+//go:build !unix
+
+package auth
+
+import "os"
+
+// keepAccess has nothing to do where a new file takes its access rights from its folder.
+func keepAccess(*os.File, string) error { return nil }

@@ -1,0 +1,133 @@
+package auth
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"golang.org/x/text/cases"
+	"golang.org/x/text/unicode/norm"
+)
+
+// Source is the kind of proof behind an Identity.
+type Source string
+
+// The sources of identity.
+const (
+	SourceUsers       Source = "users"
+	SourceDirectory   Source = "directory"
+	SourceCertificate Source = "certificate"
+	SourceToken       Source = "token"
+	SourceAnonymous   Source = "anonymous"
+)
+
+const (
+	certificatePrefix = "cert:"
+	tokenPrefix       = "jwt:"
+	anonymousName     = "anonymous:"
+
+	maxNameBytes = 1024
+)
+
+// Identity is who a client turned out to be.
+type Identity struct {
+	Name   string
+	Source Source
+	Groups []string  // shared between logins: do not modify
+	Expiry time.Time // zero if there is none
+
+	// For Recheck.
+	mechanism string
+	prefix    string
+	password  digest // of the account's hashes
+	token     *tokenOrigin
+}
+
+// Anonymous is the identity of a client that proved nothing, with or without SASL.
+func Anonymous() Identity { return Identity{Name: anonymousName, Source: SourceAnonymous} }
+
+// prefix keeps a source's names apart from those of the route's other sources.
+func (a *Authenticator) prefix(source Source) string {
+	o := a.options
+	switch {
+	case source == SourceCertificate && (o.hasPasswords() || o.Tokens != nil):
+		return certificatePrefix
+	case source == SourceToken && (o.hasPasswords() || o.CertificateName != ""):
+		return tokenPrefix
+	}
+	return ""
+}
+
+// qualify checks what a source has said and adds the source's prefix. A bad group
+// refuses the login, since dropping it could lift a rule that denies.
+func (a *Authenticator) qualify(identity Identity) (Identity, error) {
+	identity.prefix = a.prefix(identity.Source)
+	if err := checkName(identity.Name); err != nil {
+		return Identity{}, fmt.Errorf("%w: the %s's name %.80q %w", ErrDenied, identity.Source, identity.Name, err)
+	}
+	var groups []string
+	for _, group := range identity.Groups {
+		if err := checkName(group); err != nil {
+			return Identity{}, fmt.Errorf("%w: the %s's group %.80q %w", ErrDenied, identity.Source, group, err)
+		}
+		groups = append(groups, identity.prefix+group)
+	}
+	identity.Name, identity.Groups = identity.prefix+identity.Name, groups
+	return identity, nil
+}
+
+// bareName is the name as its source gave it.
+func (i Identity) bareName() string { return strings.TrimPrefix(i.Name, i.prefix) }
+
+// checkName returns the rest of a sentence that starts with the name.
+func checkName(name string) error {
+	if len(name) > maxNameBytes {
+		return fmt.Errorf("is longer than %d bytes", maxNameBytes)
+	}
+	if !utf8.ValidString(name) {
+		return errors.New("is not UTF-8")
+	}
+	if strings.ContainsFunc(name, func(r rune) bool { return unicode.In(r, unicode.Cc, unicode.Zl, unicode.Zp) }) {
+		return errors.New("holds a control character")
+	}
+	folded := FoldName(name)
+	if folded == "" {
+		return errors.New("is empty")
+	}
+	for _, prefix := range []string{certificatePrefix, tokenPrefix, anonymousName} {
+		if strings.HasPrefix(folded, prefix) {
+			return fmt.Errorf("starts with the reserved prefix %q", prefix)
+		}
+	}
+	return nil
+}
+
+// FoldName gives one result for the spellings that a directory may take for one name: they differ
+// in case, width, invisible characters or runs of spaces (RFC 4518).
+func FoldName(name string) string {
+	visible := strings.Map(func(r rune) rune {
+		if r >= utf8.RuneSelf && unicode.In(r, unicode.Cf, unicode.Variation_Selector, unicode.Other_Default_Ignorable_Code_Point) {
+			return -1
+		}
+		return r
+	}, name)
+	folded := norm.NFKC.String(cases.Fold().String(norm.NFKC.String(visible)))
+	return strings.Join(strings.Fields(folded), " ")
+}
+
+func (a *Authenticator) certificateIdentity(peer Peer) (Identity, error) {
+	certificate := peer.TLS.VerifiedChains[0][0]
+	name, err := a.options.CertificateName.Of(certificate)
+	if err != nil {
+		return Identity{}, fmt.Errorf("%w: %w", ErrDenied, err)
+	}
+	return a.qualify(Identity{
+		Name:   name,
+		Source: SourceCertificate,
+		Groups: certificate.Subject.OrganizationalUnit,
+		Expiry: certificate.NotAfter,
+	})
+}
