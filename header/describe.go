@@ -46,10 +46,15 @@ func Describe(b []byte) string {
 		return "nothing"
 	case len(b) == Size && strings.HasPrefix(start, "AMQP"):
 		return fmt.Sprintf("an AMQP header with id %d and version %d.%d.%d", b[4], b[5], b[6], b[7])
-	case strings.HasPrefix(start, "AMQP") || strings.HasPrefix("AMQP", start):
+	case mayBeHeader(b):
 		return "a header cut short"
 	case b[0] == 0x10 && strings.Contains(start, "MQ"):
 		return "MQTT"
 	}
 	return "an unknown protocol"
+}
+
+func mayBeHeader(start []byte) bool {
+	n := min(len(start), 4)
+	return string(start[:n]) == "AMQP"[:n]
 }

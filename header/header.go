@@ -90,7 +90,7 @@ func read(r io.Reader, acceptable []Layer) (Layer, error) {
 		return layer, nil
 	}
 	// A read that fails within what may yet be a header is the stream's fault, not the peer's.
-	if err != nil && !errors.Is(err, io.ErrUnexpectedEOF) && string(received[:min(n, 4)]) == "AMQP"[:min(n, 4)] {
+	if err != nil && !errors.Is(err, io.ErrUnexpectedEOF) && mayBeHeader(received) {
 		return 0, err
 	}
 	return 0, &MismatchError{Received: received, Want: acceptable[0]}

@@ -111,7 +111,7 @@ func writeProxyHeader(s *stream.Stream, version byte, client Client) error {
 
 // explain adds the fix to the failures that have one, and marks them permanent.
 func explain(err error) error {
-	fix := ""
+	var fix string
 	mismatch, isMismatch := errors.AsType[*header.MismatchError](err)
 	network, isNetwork := errors.AsType[*net.OpError](err)
 	switch {
