@@ -1,0 +1,5 @@
+//go:build !unix
+
+package guard
+
+func fileLimit() int { return mostFiles }

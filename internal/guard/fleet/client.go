@@ -1,0 +1,68 @@
+package fleet
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"regexp"
+	"sync"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/logging"
+	"github.com/redis/go-redis/v9/maintnotifications"
+)
+
+var silenceLibrary = sync.OnceFunc(logging.Disable)
+
+// CheckURL reports whether Open would take the URL. It touches no network.
+func CheckURL(url string) error {
+	_, err := parseURL(url)
+	return err
+}
+
+func parseURL(url string) (*redis.Options, error) {
+	options, err := redis.ParseURL(url)
+	if err != nil {
+		// The library's message can quote the URL, and so the password.
+		return nil, errors.New("not a Redis URL; write redis://[user:password@]host[:port][/database] or rediss://, " +
+			"with / ? # and % in the password percent-encoded")
+	}
+	return options, nil
+}
+
+func newClient(url string) (*redis.Client, error) {
+	options, err := parseURL(url)
+	if err != nil {
+		return nil, err
+	}
+	silenceLibrary()
+	// One try, bounded by the caller's context: Fleet decides when to try again.
+	options.ContextTimeoutEnabled, options.MaxRetries, options.DialerRetries = true, -1, 1
+	options.Protocol, options.DisableIdentity = 2, true
+	options.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	return redis.NewClient(options), nil
+}
+
+var errorCode = regexp.MustCompile(`^(ERR|WRONGPASS|NOAUTH|NOPERM|READONLY|OOM|LOADING|BUSY|MOVED|CROSSSLOT|WRONGTYPE|MISCONF|DENIED|MASTERDOWN|NOREPLICAS)\b`)
+
+// describe keeps a server's own text out of an error, since it can echo the password.
+func describe(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, redis.ErrPoolTimeout):
+		return errors.New("no answer in time")
+	case errors.Is(err, io.EOF):
+		return errors.New("the server closed the connection; if it expects TLS, use rediss://")
+	case errors.As(err, new(net.Error)), errors.As(err, new(*tls.CertificateVerificationError)), errors.As(err, new(tls.RecordHeaderError)):
+		return err
+	}
+	if reply, ok := errors.AsType[redis.Error](err); ok && errorCode.MatchString(reply.Error()) {
+		return fmt.Errorf("the server answered %s; check the URL's user, password and database, and that it names a writable primary",
+			errorCode.FindString(reply.Error()))
+	}
+	return errNonsense
+}
