@@ -2,6 +2,7 @@ package policy
 
 import (
 	"bytes"
+	"slices"
 	"strings"
 )
 
@@ -11,11 +12,42 @@ func joinsArtemisBrokers(capability string) bool {
 	return capability == "amq.mirror" || strings.HasPrefix(capability, "AMQ_")
 }
 
+// artemisLink judges what an attach can reach besides its address.
+func (j *judge) artemisLink(link Link) Decision {
+	if slices.ContainsFunc(slices.Concat(link.Capabilities, link.LinkCapabilities), joinsArtemisBrokers) && !j.grant.Allows(Management) {
+		return j.feature(Management)
+	}
+	has := func(capability string) bool { return slices.Contains(link.Capabilities, capability) }
+	subscribes := link.Direction == Receive && !link.Dynamic && (link.Durable || has("shared")) && (has("topic") || !has("queue"))
+	if !subscribes {
+		return Decision{Allowed: true}
+	}
+	// The client chooses the name of a subscription's queue. If such a queue
+	// exists on another address, the broker reads from it or replaces it.
+	queue, _, numbered := strings.Cut(link.Name, "|")
+	if link.Container != "" && !has("global") {
+		queue = link.Container + "." + queue
+	}
+	if numbered && !has("shared") || strings.Contains(link.Container, "|") || strings.Contains(queue, "::") ||
+		len(queue) > maxAddress || !isText([]byte(queue)) {
+		return refuse("the container-id and link name " + quote(link.Name) + " make no clear name for a subscription's queue")
+	}
+	owner := *j
+	owner.granted = Decision{}
+	decision := owner.named(queueMark, []byte(queue))
+	if !decision.Allowed {
+		decision.Reason += ", the queue of this subscription"
+	}
+	return decision
+}
+
 func (j *judge) artemis(address []byte) Decision {
 	name, queue, qualified := bytes.Cut(address, []byte("::"))
 	switch {
 	case bytes.Contains(address, []byte("://")):
 		return unclear(address, "what a prefix means depends on the broker's acceptor")
+	case bytes.IndexByte(address, '?') >= 0:
+		return unclear(address, "some versions of Artemis end the name at the question mark")
 	case !qualified:
 		return j.artemisName(name)
 	case len(name) == 0 || len(queue) == 0 || queue[0] == ':' || bytes.Contains(queue, []byte("::")):
@@ -43,7 +75,7 @@ func (j *judge) artemisName(name []byte) Decision {
 
 func artemisPatterns(marked string) []string {
 	name, queue, qualified := strings.Cut(marked, "::")
-	if _, partial := wildcardsIn([]byte(name), "#"); partial || name == "" || strings.Contains(marked, "://") {
+	if _, partial := wildcardsIn([]byte(name), "#"); partial || name == "" || strings.Contains(marked, "://") || strings.Contains(marked, "?") {
 		return nil
 	}
 	if !qualified {

@@ -80,10 +80,15 @@ type Link struct {
 	// Own says that the broker gave Address to a dynamic link of this same
 	// connection, which is still attached. Such a node needs no pattern.
 	Own bool
-	// Capabilities holds the terminus's, and those that the attach offers or desires.
-	Capabilities []string
+	Capabilities     []string // of the terminus
+	LinkCapabilities []string // that the attach offers or desires
 	// Properties holds the link's. A value that is not text is given as "".
 	Properties map[string]string
+
+	// Artemis names a subscription's queue from these.
+	Name      string // of the link
+	Container string // the container-id in the client's open
+	Durable   bool   // the terminus's "durable" is not 0
 }
 
 // transferDestination makes Service Bus pass a link's messages on to a second entity.
@@ -108,8 +113,8 @@ func (g *Grant) Link(dialect Dialect, link Link) (Decision, *MessageCheck) {
 		onward.direction, onward.granted = Send, Decision{}
 		decision = decision.and(onward.address([]byte(destination), nil))
 	}
-	if dialect == Artemis && slices.ContainsFunc(link.Capabilities, joinsArtemisBrokers) {
-		decision = decision.and(j.feature(Management))
+	if dialect == Artemis && decision.Allowed {
+		decision = decision.and(j.artemisLink(link))
 	}
 	if !decision.Allowed || check == nil {
 		return decision, nil

@@ -73,7 +73,7 @@ func (x *index) read(dialect Dialect, p pattern) []string {
 
 var patternForms = [len(dialectNames)]string{
 	RabbitMQ:   "QUEUE, /exchange/NAME, /exchange/NAME/KEY or /topic/KEY, with %2F for a slash in a name",
-	Artemis:    "NAME or ADDRESS::QUEUE, with # only as a whole word",
+	Artemis:    "NAME or ADDRESS::QUEUE with no prefix or options, and # only as a whole word",
 	ActiveMQ:   "one NAME, queue://NAME or topic://NAME with no options, and > only as the last word",
 	ServiceBus: "an entity's path, such as orders or events/subscriptions/audit",
 }

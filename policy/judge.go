@@ -1,6 +1,9 @@
 package policy
 
-import "strconv"
+import (
+"strconv"
+"strings"
+)
 
 // judge decides on addresses for one link.
 type judge struct {
@@ -89,7 +92,11 @@ func (j *judge) allowance(node []byte) Decision {
 	if j.granted.Allowed {
 		return j.granted
 	}
-	return j.allowedBy(j.index.allow[j.direction].covering(node, j.viewer), node)
+	v := j.viewer
+	if j.dialect == ServiceBus && strings.Contains(v.user, "/") {
+		v.user = "" // it would reach beneath another name's entity
+	}
+	return j.allowedBy(j.index.allow[j.direction].covering(node, v), node)
 }
 
 func (j *judge) allowedBy(id int, node []byte) Decision {

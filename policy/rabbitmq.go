@@ -196,7 +196,7 @@ func rabbitPatterns(marked string) []string {
 	node, keyStart, decoded := a.node(nil)
 	prefix, key := string(node[:keyStart]), string(node[keyStart:])
 	switch {
-	case !split || !decoded:
+	case !split || !decoded || marked == "/queue": // as a pattern it would silently mean every queue
 		return nil
 	case key == "":
 		return []string{prefix + starMark}

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"regexp"
+	"strings"
 	"sync"
 
 	"github.com/redis/go-redis/v9"
@@ -39,11 +40,45 @@ func newClient(url string) (*redis.Client, error) {
 		return nil, err
 	}
 	silenceLibrary()
-	// One try, bounded by the caller's context: Fleet decides when to try again.
-	options.ContextTimeoutEnabled, options.MaxRetries, options.DialerRetries = true, -1, 1
+	// The caller's context bounds every wait. Retries only get past connections that went stale in the pool.
+	options.ContextTimeoutEnabled, options.DialerRetries = true, 1
+	options.MaxRetries, options.MinRetryBackoff, options.MaxRetryBackoff = 2, -1, -1
+	dial := redis.NewDialer(options)
+	options.Dialer = func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := dial(ctx, network, address)
+		if err != nil {
+			return nil, err
+		}
+		return &modestConn{Conn: conn}, nil
+	}
 	options.Protocol, options.DisableIdentity = 2, true
 	options.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	return redis.NewClient(options), nil
+}
+
+// modestConn fails on a reply that announces a large size, which the library
+// would allocate unchecked. No reply to our commands comes near it.
+type modestConn struct {
+	net.Conn
+	inLength bool
+	digits   int
+}
+
+const maxLengthDigits = 4
+
+func (c *modestConn) Read(buffer []byte) (int, error) {
+	n, err := c.Conn.Read(buffer)
+	for _, b := range buffer[:n] {
+		switch {
+		case c.inLength && (b == '+' || '0' <= b && b <= '9'):
+			if c.digits++; c.digits > maxLengthDigits {
+				return 0, errNonsense
+			}
+		default:
+			c.inLength, c.digits = strings.IndexByte("$*%~=!>|", b) >= 0, 0
+		}
+	}
+	return n, err
 }
 
 var errorCode = regexp.MustCompile(`^(ERR|WRONGPASS|NOAUTH|NOPERM|READONLY|OOM|LOADING|BUSY|MOVED|CROSSSLOT|WRONGTYPE|MISCONF|DENIED|MASTERDOWN|NOREPLICAS)\b`)
