@@ -1,0 +1,157 @@
+package beep
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+)
+
+// A Request is a message from the peer, as its [Handler] sees it.
+type Request struct {
+	Message
+	Session *Session
+	Channel *Channel
+	// Piggybacked is set if the message came in the channel's start element. The body of the
+	// reply, or its error element, then goes into the reply to that start.
+	Piggybacked bool
+
+	assembly
+	msgno             uint32
+	received, replied bool   // in full
+	refused           *Error // before any handler saw it
+	answers           uint32
+	returned          bool   // the handler has
+	onSent            func() // runs when the reply has its place in a write
+}
+
+// Answer sends one answer of a one-to-many reply, and waits until the peer's window has taken it.
+// Answers sent concurrently are interleaved. The reply ends when the handler returns, and the
+// message that it returns is ignored. The protocol has no way to report a failure after an answer,
+// so an error from the handler then ends the session.
+func (req *Request) Answer(ctx context.Context, m Message) error {
+	s, ch := req.Session, req.Channel
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case !s.wire.answers:
+		return fmt.Errorf("%w: %w", ErrUnsupported, refusal(CodeNotImplemented, "BXXP has no one-to-many replies"))
+	case req.Piggybacked:
+		return refusal(CodeNotImplemented, "a piggybacked message cannot have a one-to-many reply")
+	case req.returned || ch.closed:
+		return ErrClosed
+	}
+	out, err := s.encode(kindANS, m)
+	if err != nil {
+		return err
+	}
+	sent := false
+	out.msgno, out.ansno, out.onSent = req.msgno, req.answers&math.MaxInt32, func() { sent = true }
+	req.answers = max(req.answers+1, 1)
+	ch.enqueue(out)
+	if err := s.await(ctx, func() bool { return sent || ch.closed }); err != nil || sent {
+		return err
+	}
+	return ErrClosed
+}
+
+// serve answers the request at the head of its channel's inbox.
+func (req *Request) serve() {
+	s, ch := req.Session, req.Channel
+	reply, err := req.handle()
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	req.returned = true
+	s.discard(&req.assembly)
+	if ch.closed || s.err != nil {
+		return
+	}
+	out, err := req.encodeReply(reply, err)
+	if err != nil {
+		s.end(err)
+		return
+	}
+	out.msgno, out.charged = req.msgno, len(out.payload)
+	s.unread += out.charged
+	// The next message waits for this, so a peer that does not read makes a channel hold one reply.
+	out.onSent = func() {
+		if req.replied = true; req.received {
+			req.forget()
+		}
+		ch.inbox = slices.Delete(ch.inbox, 0, 1)
+		if req.onSent != nil {
+			req.onSent()
+		}
+		if len(ch.inbox) > 0 && !s.released {
+			s.spawn(ch.inbox[0].serve)
+		}
+		ch.offerWindow()
+	}
+	ch.enqueue(out)
+}
+
+func (req *Request) handle() (Message, error) {
+	s := req.Session
+	s.mu.Lock()
+	entity, refused, gone := req.entity, req.refused, req.Channel.closed || s.err != nil
+	s.mu.Unlock()
+	if gone {
+		return Message{}, ErrClosed
+	}
+	if refused != nil {
+		return Message{}, refused
+	}
+	var err error
+	if req.Message, err = parseMessage(entity, s.wire.defaultType); err != nil {
+		return Message{}, refusal(CodeSyntax, "%v", err)
+	}
+	switch ch := req.Channel; {
+	case ch.number == 0:
+		return s.manage(req)
+	case ch.handler == nil:
+		return Message{}, refusal(CodeNotTaken, "this peer expects no messages on channel %d", ch.number)
+	default:
+		return ch.handler(s.ctx, req)
+	}
+}
+
+func (req *Request) encodeReply(reply Message, err error) (*outgoing, error) {
+	s := req.Session
+	none := errors.Is(err, ErrNoAnswers)
+	switch {
+	case req.answers > 0 && err != nil && !none:
+		return nil, fmt.Errorf("beep: a handler failed amid its answers: %w", err)
+	case none && !s.wire.answers:
+		err = refusal(CodeNotImplemented, "BXXP has no one-to-many replies")
+	case none || req.answers > 0:
+		return &outgoing{header: header{kind: kindNUL}}, nil
+	case err == nil:
+		err = s.checkUnread(len(reply.Body), req.Channel.number == 0)
+	}
+	if err == nil {
+		var out *outgoing
+		if out, err = s.encode(kindRPY, reply); err == nil {
+			return out, nil
+		}
+	}
+	return s.encode(kindERR, XML(errorElement(err)))
+}
+
+// checkUnread refuses to add a large reply to those that the peer has left unread. Channel 0 is
+// exempt, as its replies report what has been done to the session.
+func (s *Session) checkUnread(size int, exempt bool) error {
+	if !exempt && size > initialWindow && s.unread > 0 && s.unread+size > s.cfg.Limits.MaxBuffered {
+		return refusal(CodeAborted, "more than %d octets of replies are unread in this session", s.cfg.Limits.MaxBuffered)
+	}
+	return nil
+}
+
+// forget frees the request's message number.
+func (req *Request) forget() {
+	s := req.Session
+	s.discard(&req.assembly)
+	delete(s.requests, s.wire.exchangeID(req.Channel.number, req.msgno))
+	req.Channel.requests--
+}
