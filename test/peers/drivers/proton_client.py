@@ -24,22 +24,28 @@ class Client:
         self.container = Container()
         self.container.start()
         self.senders, self.receivers = {}, {}
-        self.dropped = self.connection = self.session = None
+        self.ended = self.connection = self.session = None
+
+    # Proton forgets a connection's condition along with its transport.
+    def on_connection_remote_close(self, event):
+        self.ended = self.ended or Failure("connection", event.connection.remote_condition)
+        event.connection.close()
 
     def on_transport_closed(self, event):
-        self.dropped = Failure("transport", event.transport.condition)
+        self.ended = self.ended or Failure("transport", event.transport.condition)
 
     on_transport_tail_closed = on_transport_closed
 
     def until(self, done, link=None):
         while not done():
-            for scope, endpoint in (("connection", self.connection), ("session", self.session), ("link", link)):
+            if self.ended:
+                self.flush()
+                raise self.ended
+            for scope, endpoint in (("session", self.session), ("link", link)):
                 if endpoint is not None and endpoint.state & Endpoint.REMOTE_CLOSED:
                     endpoint.close()
                     self.flush()
                     raise Failure(scope, endpoint.remote_condition)
-            if self.dropped:
-                raise self.dropped
             self.container.timeout = 0.1
             self.container.process()
 
