@@ -3,6 +3,7 @@ package stream
 import (
 	"errors"
 	"io"
+	"net"
 	"sync"
 )
 
@@ -18,39 +19,39 @@ type buffer [bufferSize]byte
 
 var buffers = sync.Pool{New: func() any { return new(buffer) }}
 
+// ErrSend marks a failure of Splice's destination, not of its source.
+var ErrSend = errors.New("sending failed")
+
 // Pump calls deliver with everything that the peer sends, beginning with what was
-// read ahead, until the stream ends (nil) or fails, or deliver fails. The bytes are
-// deliver's, to read or change, only until it returns. Pump never flushes, and it
-// owns the read deadline; to stop it, close the stream.
-func (s *Stream) Pump(deliver func([]byte) error) error {
-	s.pumping.Store(true)
-	err := s.deliverReadAhead(deliver)
-	if err == nil {
-		err = s.pump(deliver)
+// read ahead, until the stream ends (nil) or fails. The bytes are valid only until
+// deliver returns. Pump never flushes, and it owns the read deadline; to stop it,
+// close the stream.
+func (s *Stream) Pump(deliver func([]byte)) error {
+	if !s.state.CompareAndSwap(idle, pumping) {
+		return net.ErrClosed
 	}
-	if errors.Is(err, io.EOF) {
-		return nil
+	defer s.state.CompareAndSwap(pumping, idle)
+	if ahead := s.takeReadAhead(); len(ahead) > 0 {
+		deliver(ahead)
 	}
-	return err
+	if err := s.pump(deliver); !errors.Is(err, io.EOF) {
+		return err
+	}
+	return nil
 }
 
-func (s *Stream) deliverReadAhead(deliver func([]byte) error) error {
+func (s *Stream) takeReadAhead() []byte {
 	ahead := s.in
 	s.in, s.space = nil, nil
-	if len(ahead) == 0 {
-		return nil
-	}
-	return deliver(ahead)
+	return ahead
 }
 
 // pumpPortably waits with a small buffer and borrows a large one when that fills.
-func (s *Stream) pumpPortably(deliver func([]byte) error) error {
+func (s *Stream) pumpPortably(deliver func([]byte)) error {
 	relay := func(p []byte) (full bool, err error) {
 		n, err := s.layer().Read(p)
 		if n > 0 {
-			if err := deliver(p[:n]); err != nil {
-				return false, err
-			}
+			deliver(p[:n])
 		}
 		return n == len(p), err
 	}

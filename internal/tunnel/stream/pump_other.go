@@ -2,4 +2,4 @@
 
 package stream
 
-func (s *Stream) pump(deliver func([]byte) error) error { return s.pumpPortably(deliver) }
+func (s *Stream) pump(deliver func([]byte)) error { return s.pumpPortably(deliver) }

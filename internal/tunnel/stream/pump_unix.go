@@ -17,26 +17,28 @@ const (
 	busyWindow = 100 * time.Millisecond
 )
 
-func (s *Stream) pump(deliver func([]byte) error) error {
+func (s *Stream) pump(deliver func([]byte)) error {
 	tcp, ok := s.socket.(*net.TCPConn)
 	if !ok || s.under != nil && s.under.under != nil {
 		return s.pumpPortably(deliver)
 	}
 	if s.tls == nil {
-		return poll(tcp, deliver)
+		return poll(tcp, func(p []byte) error {
+			deliver(p)
+			return nil
+		})
 	}
 	s.under.polled = true
 	open := func(sealed []byte) error { return s.open(sealed, deliver) }
 	// Even with no records read ahead, crypto/tls may hold the rest of one.
-	if err := open(s.under.in); err != nil {
+	if err := open(s.under.takeReadAhead()); err != nil {
 		return err
 	}
-	s.under.space = nil
 	return poll(tcp, open)
 }
 
 // open decrypts a batch of records and delivers their content in one piece.
-func (s *Stream) open(sealed []byte, deliver func([]byte) error) error {
+func (s *Stream) open(sealed []byte, deliver func([]byte)) error {
 	plain := buffers.Get().(*buffer)
 	defer buffers.Put(plain)
 	s.under.in = sealed
@@ -49,9 +51,7 @@ func (s *Stream) open(sealed []byte, deliver func([]byte) error) error {
 			n += got
 		}
 		if n > 0 {
-			if err := deliver(plain[:n]); err != nil {
-				return err
-			}
+			deliver(plain[:n])
 		}
 	}
 	s.under.in = nil

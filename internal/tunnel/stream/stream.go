@@ -34,10 +34,17 @@ type Stream struct {
 	polled bool   // Pump fills in, so reading must not wait
 
 	waiting atomic.Bool // a reader is waiting for the peer
-	pumping atomic.Bool // Pump or Splice has taken the socket
-	mu      sync.Mutex  // guards out and the order of writes
-	out     []byte      // written and not yet sent
+	state   atomic.Int32
+	mu      sync.Mutex // guards out and the order of writes
+	out     []byte     // written and not yet sent
 }
+
+// The states of a stream.
+const (
+	idle    = iota
+	pumping // inside Pump or Splice
+	closed
+)
 
 // New returns a stream over conn, which it closes when it is closed.
 // A *net.TCPConn gets the fast paths; any other net.Conn works.
@@ -188,10 +195,13 @@ func (s *Stream) Linger(d time.Duration) {
 // Close closes the socket and drops what is held. It never blocks, and may be
 // called from any goroutine, more than once.
 func (s *Stream) Close() error {
-	if _, tcp := s.socket.(*net.TCPConn); tcp && !s.pumping.Load() {
+	was := s.state.Swap(closed)
+	if _, tcp := s.socket.(*net.TCPConn); tcp && was == idle {
 		return s.socket.Close()
 	}
 	// A WebSocket's Close talks to the peer, and a socket's waits for Pump's callback.
-	go s.socket.Close()
+	if was != closed {
+		go s.socket.Close()
+	}
 	return nil
 }

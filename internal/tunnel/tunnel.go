@@ -1,0 +1,350 @@
+// Package tunnel moves bytes between a client and a broker once both have sent
+// their open. Under a policy, package watch judges the frames on their way.
+package tunnel
+
+import (
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
+	"github.com/amqp-gw/amqp-gw/internal/tunnel/watch"
+	"github.com/amqp-gw/amqp-gw/policy"
+)
+
+const (
+	// CloseTimeout is the longest that a tunnel lasts after Close, or after losing its client.
+	CloseTimeout = 5 * time.Second
+	// halfCloseTimeout is the longest that it lasts after either peer has stopped sending.
+	halfCloseTimeout = 30 * time.Second
+)
+
+// ErrUnwatched is Regrant's answer for a connection that began without Rules.
+// Nobody knows what its links are attached to, so it can only be closed.
+var ErrUnwatched = errors.New("the connection began without a policy, so its links are unknown")
+
+type (
+	// Rules is the policy that a tunnel enforces.
+	Rules = watch.Rules
+	// Denial describes something that the rules refused.
+	Denial = watch.Denial
+)
+
+// Options says what a tunnel joins.
+type Options struct {
+	// Client and Broker stand just after their open frames. Whatever is read ahead or
+	// unflushed in them is passed on. The tunnel closes both.
+	Client, Broker         *stream.Stream
+	ClientOpen, BrokerOpen amqp.Open
+	Rules                  *Rules // nil for no policy
+}
+
+// Party names who ended a connection.
+type Party string
+
+// The three parties.
+const (
+	Client  Party = "client"
+	Broker  Party = "broker"
+	Gateway Party = "gateway"
+)
+
+// Result says how a tunnel ended.
+type Result struct {
+	By     Party
+	Reason string // a sentence for the log, with any peer's text quoted
+	Panic  error  // a recovered panic with its stack, or nil
+}
+
+// A Tunnel joins two streams.
+type Tunnel struct {
+	client, broker       leg
+	watcher              *watch.Watcher // nil without rules
+	spliced              bool
+	fromClient, toClient atomic.Int64
+	closing              atomic.Pointer[amqp.Error] // the reason given to Close
+
+	mu       sync.Mutex
+	result   Result
+	finished int // directions that have ended
+	timer    *time.Timer
+	deadline time.Time
+	done     func(Result)
+}
+
+// A leg is a peer and the state of what is sent to it.
+type leg struct {
+	party  Party
+	stream *stream.Stream
+
+	mu     sync.Mutex // held while sending
+	frames frames
+	shut   bool // nothing more is sent
+}
+
+// New prepares a tunnel, and clears the streams' deadlines. Start must follow.
+func New(o Options) *Tunnel {
+	t := &Tunnel{
+		client:  leg{party: Client, stream: o.Client},
+		broker:  leg{party: Broker, stream: o.Broker},
+		spliced: o.Rules == nil && stream.CanSplice(o.Client, o.Broker),
+	}
+	if o.Rules != nil {
+		t.watcher = watch.New(*o.Rules, o.ClientOpen, o.BrokerOpen)
+	}
+	for _, l := range []*leg{&t.client, &t.broker} {
+		l.frames.lost = t.spliced
+		_ = l.stream.SetDeadline(time.Time{}) // a dead socket shows at its first read
+	}
+	return t
+}
+
+// Start moves bytes on goroutines of its own, and returns at once.
+// It calls done once, when both legs are closed.
+func (t *Tunnel) Start(done func(Result)) {
+	t.done = done
+	go t.run(&t.client, &t.broker, &t.fromClient, t.sendToBroker)
+	go t.run(&t.broker, &t.client, &t.toClient, t.sendToClient)
+}
+
+// Bytes returns how many bytes the client and the broker have sent for each other so far.
+func (t *Tunnel) Bytes() (fromClient, toClient int64) {
+	return t.fromClient.Load(), t.toClient.Load()
+}
+
+// Regrant makes later decisions use grant, where nil allows everything. It returns an error if
+// a link that is attached would now be refused; the caller then closes the tunnel.
+func (t *Tunnel) Regrant(grant *policy.Grant) error {
+	switch {
+	case t.watcher != nil:
+		return t.watcher.Regrant(grant)
+	case grant != nil:
+		return ErrUnwatched
+	}
+	return nil
+}
+
+// Close ends the tunnel within CloseTimeout, without blocking. Nothing more passes from the
+// client. Each peer gets a close at its next frame boundary, the client's with the reason.
+// A spliced tunnel knows no boundaries, and just closes.
+func (t *Tunnel) Close(reason amqp.Error) {
+	if !t.closing.CompareAndSwap(nil, &reason) {
+		return
+	}
+	t.blame(Gateway, reason.Description)
+	if t.spliced {
+		t.abort()
+		return
+	}
+	t.endWithin(CloseTimeout)
+	for _, send := range []func([]byte){t.sendToClient, t.sendToBroker} {
+		go func() {
+			defer t.contain()
+			send(nil)
+		}()
+	}
+}
+
+// run carries one direction until its source ends.
+func (t *Tunnel) run(from, to *leg, count *atomic.Int64, send func([]byte)) {
+	defer t.finish()
+	defer t.contain()
+	err := errors.ErrUnsupported
+	if t.spliced {
+		err = from.stream.Splice(to.stream, func(n int) { count.Add(int64(n)) })
+	}
+	if errors.Is(err, stream.ErrSend) {
+		to.mu.Lock()
+		t.lose(to, err)
+		to.mu.Unlock()
+		err = errors.ErrUnsupported
+	}
+	// Even when nothing can be passed on, reading goes on: a socket
+	// closed with input unread sends a reset, which can eat the last frames.
+	if errors.Is(err, errors.ErrUnsupported) {
+		send(nil)
+		err = from.stream.Pump(func(p []byte) {
+			count.Add(int64(len(p)))
+			send(p)
+		})
+	}
+	t.sourceEnded(from, to, err)
+}
+
+// sendToBroker passes on bytes from the client.
+func (t *Tunnel) sendToBroker(p []byte) {
+	if t.pass(&t.broker, p, (*watch.Watcher).FromClient) && t.watcher.Owes() {
+		t.sendToClient(nil)
+	}
+}
+
+// sendToClient passes on bytes from the broker, and the watcher's own answers.
+func (t *Tunnel) sendToClient(p []byte) { t.pass(&t.client, p, (*watch.Watcher).FromBroker) }
+
+// pass sends p to a peer, through filter if there are rules. It reports whether filter ran.
+func (t *Tunnel) pass(to *leg, p []byte, filter func(*watch.Watcher, []byte) (watch.Output, *amqp.Error)) bool {
+	to.mu.Lock()
+	defer to.mu.Unlock()
+	if to.shut {
+		return false
+	}
+	if t.watcher == nil || to == &t.broker && t.closing.Load() != nil {
+		t.send(to, p)
+		return false
+	}
+	out, violation := filter(t.watcher, p)
+	defer out.Release()
+	if violation != nil {
+		t.endWithin(CloseTimeout) // what came before the violation is still sent, which may block
+		defer t.Close(*violation)
+	}
+	t.send(to, out.Bytes())
+	return true
+}
+
+// send writes to a peer. The caller holds to.mu.
+func (t *Tunnel) send(to *leg, p []byte) {
+	if reason := t.closing.Load(); reason != nil {
+		t.sendLast(to, p, reason)
+		return
+	}
+	closed := to.frames.closed
+	to.frames.follow(p)
+	if to.frames.closed && !closed {
+		t.blameForClose(to)
+	}
+	if err := to.stream.Send(p); err != nil {
+		t.lose(to, err)
+	}
+}
+
+// sendLast is send after Close: the client gets the rest of its current frame, the broker nothing.
+func (t *Tunnel) sendLast(to *leg, p []byte, reason *amqp.Error) {
+	if to == &t.broker {
+		p, reason = nil, nil
+	}
+	p = to.frames.finish(p)
+	if to.frames.atBoundary() && !to.frames.closed {
+		p = amqp.AppendFrame(p[:len(p):len(p)], amqp.FrameAMQP, 0, amqp.Close{Error: reason}.Encode(), nil)
+	}
+	if err := to.stream.Send(p); err != nil {
+		t.lose(to, err)
+	} else if to == &t.broker || to.frames.atBoundary() || to.frames.lost {
+		to.closeWrite()
+	}
+}
+
+// closeWrite tells the peer that nothing more will come. The caller holds l.mu.
+func (l *leg) closeWrite() {
+	if l.shut {
+		return
+	}
+	l.shut = true
+	if errors.Is(l.stream.CloseWrite(), errors.ErrUnsupported) {
+		_ = l.stream.Close()
+	}
+}
+
+// lose gives up sending to a peer, whose last bytes may yet be read. The caller holds l.mu.
+func (t *Tunnel) lose(l *leg, err error) {
+	l.shut = true
+	t.broke(l, err)
+}
+
+func (t *Tunnel) broke(l *leg, err error) {
+	t.blame(l.party, fmt.Sprintf("the connection to the %s broke: %v", l.party, err))
+	if l == &t.client {
+		t.endWithin(CloseTimeout)
+	} else {
+		t.endWithin(halfCloseTimeout)
+	}
+}
+
+// sourceEnded carries the end of one peer's stream through to the other.
+func (t *Tunnel) sourceEnded(from, to *leg, err error) {
+	if err != nil {
+		t.broke(from, err)
+	} else {
+		t.blame(from.party, "the "+string(from.party)+" hung up")
+		t.endWithin(halfCloseTimeout)
+	}
+	to.mu.Lock()
+	defer to.mu.Unlock()
+	if !to.shut && t.closing.Load() != nil {
+		t.send(to, nil)
+	}
+	to.closeWrite()
+}
+
+// blameForClose notes that the peer opposite to has sent a close.
+func (t *Tunnel) blameForClose(to *leg) {
+	by := Client
+	if to == &t.client {
+		by = Broker
+	}
+	reason := "the " + string(by) + " closed the connection"
+	if cause := to.frames.cause; cause != nil {
+		reason += fmt.Sprintf(" with the error %.400q", cause.Error())
+	}
+	t.blame(by, reason)
+}
+
+// blame records why the tunnel ends. The first cause counts.
+func (t *Tunnel) blame(by Party, reason string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.result.By == "" {
+		t.result.By, t.result.Reason = by, reason
+	}
+}
+
+// endWithin makes sure that both legs are closed after d at the latest.
+func (t *Tunnel) endWithin(d time.Duration) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	deadline := time.Now().Add(d)
+	switch {
+	case t.finished == 2:
+	case t.timer == nil:
+		t.timer, t.deadline = time.AfterFunc(d, t.abort), deadline
+	case deadline.Before(t.deadline):
+		t.timer.Reset(d)
+		t.deadline = deadline
+	}
+}
+
+func (t *Tunnel) abort() {
+	_ = t.client.stream.Close()
+	_ = t.broker.stream.Close()
+}
+
+// contain, when deferred, turns a panic into the end of this tunnel alone.
+func (t *Tunnel) contain() {
+	value := recover()
+	if value == nil {
+		return
+	}
+	t.mu.Lock()
+	t.result = Result{Gateway, "an internal error in the gateway", fmt.Errorf("%v\n%s", value, debug.Stack())}
+	t.mu.Unlock()
+	t.abort()
+}
+
+// finish ends one direction, and with the second the tunnel.
+func (t *Tunnel) finish() {
+	t.mu.Lock()
+	t.finished++
+	last, result := t.finished == 2, t.result
+	if last && t.timer != nil {
+		t.timer.Stop()
+	}
+	t.mu.Unlock()
+	if last {
+		t.abort()
+		t.done(result)
+	}
+}

@@ -1,0 +1,210 @@
+package watch
+
+import (
+	"fmt"
+
+	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/policy"
+)
+
+// Kind classes a denial. It is one of a fixed few, fit for a metric's label.
+type Kind string
+
+// The kinds of denial.
+const (
+	KindSend        Kind = "send"    // a link to send on
+	KindReceive     Kind = "receive" // a link to receive from
+	KindMessage     Kind = "message" // a message's own destination, or a message that cannot be judged
+	KindMessageSize Kind = "message_size"
+	KindUserID      Kind = "user_id"
+	KindTransaction Kind = "transaction" // transactional work outside a coordinator link
+)
+
+// Denial describes something that the rules refused.
+type Denial struct {
+	Kind    Kind
+	Address string // the link's, as the client spelled it, cut to 256 characters; empty if it has none
+	Rule    string // the rule that denied it; empty if merely none allowed it
+	Reason  string // the sentence that the client is given
+}
+
+func (d *Denial) Error() string { return d.Reason }
+
+func (d *Denial) reason() *amqp.Error {
+	if d.Kind == KindMessageSize {
+		return &amqp.Error{Condition: amqp.MessageSizeExceeded, Description: d.Reason}
+	}
+	return &amqp.Error{Condition: amqp.UnauthorizedAccess, Description: d.Reason}
+}
+
+func (l *link) deny(kind Kind, reason string) *Denial {
+	return &Denial{Kind: kind, Address: fmt.Sprintf("%.256s", l.termini[0].Address), Reason: reason}
+}
+
+func (l *link) denyBy(kind Kind, decision policy.Decision) *Denial {
+	denial := l.deny(kind, decision.Reason)
+	denial.Rule = decision.Rule
+	return denial
+}
+
+// report tells the operator of a denial. A client that would flood the log is closed instead.
+func (w *Watcher) report(denial *Denial) error {
+	if w.rules.Denied != nil {
+		w.rules.Denied(*denial)
+	}
+	if !w.denials.Allow() {
+		return violation(amqp.ResourceLimitExceeded, "too many requests were denied, the last because %s", denial.Reason)
+	}
+	return nil
+}
+
+// denyConnection reports a denial that cannot be confined to a link.
+func (w *Watcher) denyConnection(denial *Denial) error {
+	_ = w.report(denial) // the connection closes either way
+	return denial.reason()
+}
+
+// judgeLink decides on a link under the current grant, and sets the checks on its messages.
+func (w *Watcher) judgeLink(l *link) *Denial {
+	if w.rules.Grant == nil {
+		l.checks = nil
+		return nil
+	}
+	var checks []*policy.MessageCheck
+	for _, terminus := range l.termini {
+		decision, check := w.rules.Grant.Link(w.rules.Dialect, terminus)
+		switch {
+		case !decision.Allowed && l.direction == policy.Send:
+			return l.denyBy(KindSend, decision)
+		case !decision.Allowed:
+			return l.denyBy(KindReceive, decision)
+		case check != nil:
+			checks = append(checks, check)
+		}
+	}
+	l.checks = checks
+	return nil
+}
+
+func (w *Watcher) checksUserID() bool { return w.rules.UserID != "" || w.rules.NoUserID }
+
+// judgeMessage decides on a message by its message-annotations and properties sections,
+// either of which may be nil. A refusal is a *Denial; any other error means malformed.
+func (w *Watcher) judgeMessage(l *link, annotations, properties amqp.Value) error {
+	var userID []byte
+	var to, subject amqp.Value
+	if properties != nil {
+		fields := properties.Fields(amqp.CodeProperties)
+		fields.Raw("message-id")
+		userID = amqp.OrZero(&fields, "user-id", amqp.Value.Binary)
+		to, subject = fields.Raw("to"), fields.Raw("subject")
+		if err := fields.Err(); err != nil {
+			return err
+		}
+	}
+	if len(userID) > 0 && w.checksUserID() && string(userID) != w.rules.UserID {
+		return l.deny(KindUserID, fmt.Sprintf("the message's user-id %.64q is not the name that the client logged in with", userID))
+	}
+	if len(l.checks) == 0 {
+		return nil
+	}
+	message, err := w.readRouting(annotations, to, subject)
+	if err != nil {
+		return l.deny(KindMessage, "the message's destination cannot be judged: "+err.Error())
+	}
+	defer clear(message.CC) // the keys lie in a borrowed buffer
+	for _, check := range l.checks {
+		if decision := check.Message(message); !decision.Allowed {
+			return l.denyBy(KindMessage, decision)
+		}
+	}
+	return nil
+}
+
+// maxKeys bounds the routing keys in one message's annotation.
+const maxKeys = 1024
+
+func (w *Watcher) readRouting(annotations, to, subject amqp.Value) (message policy.Message, err error) {
+	if to != nil {
+		if message.To, err = to.TextBytes(); err != nil {
+			return message, fmt.Errorf("to: %w", err)
+		}
+	}
+	if subject != nil {
+		if message.Subject, err = subject.TextBytes(); err != nil {
+			return message, fmt.Errorf("subject: %w", err)
+		}
+	}
+	if annotations != nil {
+		if message.CC, err = w.readKeys(annotations); err != nil {
+			return message, fmt.Errorf("the annotation %s: %w", policy.RoutingAnnotation, err)
+		}
+	}
+	return message, nil
+}
+
+func (w *Watcher) readKeys(annotations amqp.Value) ([][]byte, error) {
+	_, entries, err := annotations.Described()
+	if err != nil {
+		return nil, err
+	}
+	value, err := entries.Lookup(policy.RoutingAnnotation)
+	if err != nil || value.IsNull() {
+		return nil, err
+	}
+	keys, err := value.List()
+	if keys.Len() > maxKeys {
+		return nil, fmt.Errorf("it has more than %d keys", maxKeys)
+	}
+	w.keys = w.keys[:0]
+	for err == nil && keys.Len() > 0 {
+		if value, err = keys.Next(); err == nil {
+			var key []byte
+			key, err = value.TextBytes()
+			w.keys = append(w.keys, key)
+		}
+	}
+	return w.keys, err
+}
+
+func (w *Watcher) allowsTransactions() bool {
+	return w.rules.Grant == nil || w.rules.Grant.Allows(policy.Transactions)
+}
+
+// denyTransaction refuses work in a transaction. The client was given no coordinator, so
+// the transaction can only be somebody else's, or one from before a reload.
+func (w *Watcher) denyTransaction() error {
+	return w.denyConnection(&Denial{Kind: KindTransaction, Reason: `transactions need "allow: [transactions]" in the policy`})
+}
+
+// judgeState lets a client without transactions use only the delivery states of part 3.4.
+func (w *Watcher) judgeState(state amqp.Value) error {
+	if state.IsNull() || w.allowsTransactions() {
+		return nil
+	}
+	code, _, err := state.Described()
+	if err != nil {
+		return fmt.Errorf("delivery state: %w", err)
+	}
+	if code < amqp.CodeReceived || code > amqp.CodeModified {
+		return w.denyTransaction()
+	}
+	return nil
+}
+
+// judgeUnsettled judges the delivery states with which an attach resumes a link.
+func (w *Watcher) judgeUnsettled(unsettled amqp.Value) error {
+	return eachEntry(unsettled, func(_, state amqp.Value) error { return w.judgeState(state) })
+}
+
+// judgeAcquisition judges a flow's properties, which can ask for messages in a transaction (part 4.4.3).
+func (w *Watcher) judgeAcquisition(properties amqp.Value) error {
+	if properties == nil || w.allowsTransactions() {
+		return nil
+	}
+	id, err := properties.Lookup("txn-id")
+	if err == nil && !id.IsNull() {
+		return w.denyTransaction()
+	}
+	return err
+}

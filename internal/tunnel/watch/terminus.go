@@ -1,0 +1,112 @@
+package watch
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/policy"
+)
+
+// readRequest reads all that the policy asks about a client's attach.
+func readRequest(attach amqp.Attach, direction policy.Direction) (policy.Link, error) {
+	asked, err := readTerminus(attach, direction)
+	if err != nil {
+		return asked, err
+	}
+	// The client's own end reaches no node, but it must not pass for the other.
+	if direction == policy.Send && attach.Source != nil {
+		_, err = amqp.DecodeSource(attach.Source)
+	} else if direction == policy.Receive && attach.Target != nil {
+		_, err = amqp.DecodeTarget(attach.Target)
+	}
+	if err != nil {
+		return asked, err
+	}
+	asked.Capabilities = slices.Concat(asked.Capabilities, attach.OfferedCapabilities, attach.DesiredCapabilities)
+	asked.Properties, err = readProperties(attach.Properties)
+	return asked, err
+}
+
+// readTerminus reads the broker's end of a link from either peer's attach.
+func readTerminus(attach amqp.Attach, direction policy.Direction) (policy.Link, error) {
+	end := policy.Link{Direction: direction, NoAddress: true}
+	terminus := attach.Target
+	if direction == policy.Receive {
+		terminus = attach.Source
+	}
+	if terminus == nil {
+		return end, nil
+	}
+	var address amqp.Value
+	code, _, err := terminus.Described()
+	switch {
+	case err != nil:
+	case direction == policy.Receive:
+		var source amqp.Source
+		source, err = amqp.DecodeSource(terminus)
+		address, end.Dynamic, end.Capabilities = source.Address, source.Dynamic, source.Capabilities
+	case code == amqp.CodeCoordinator:
+		end.Coordinator = true
+	default:
+		var target amqp.Target
+		target, err = amqp.DecodeTarget(terminus)
+		address, end.Dynamic, end.Capabilities = target.Address, target.Dynamic, target.Capabilities
+	}
+	if err != nil || address == nil {
+		return end, err
+	}
+	// Nothing but a string will do: some brokers take any other type for no address at all.
+	end.NoAddress = false
+	if end.Address, err = address.Text(); err != nil {
+		return end, fmt.Errorf("address: %w", err)
+	}
+	return end, nil
+}
+
+// readProperties reads a link's properties. A value that is not text becomes "".
+func readProperties(properties amqp.Value) (map[string]string, error) {
+	var read map[string]string
+	err := eachEntry(properties, func(key, value amqp.Value) error {
+		name, ok := textOf(key)
+		if !ok {
+			return errors.New("a link property's name is not a symbol")
+		}
+		if _, twice := read[name]; twice {
+			return fmt.Errorf("the link property %.64q is given twice", name)
+		}
+		if read == nil {
+			read = map[string]string{}
+		}
+		read[name], _ = textOf(value)
+		return nil
+	})
+	return read, err
+}
+
+func textOf(v amqp.Value) (string, bool) {
+	read := amqp.Value.Text
+	if v.IsSymbol() {
+		read = amqp.Value.Symbol
+	}
+	text, err := read(v)
+	if err != nil {
+		return "", false
+	}
+	return text, true
+}
+
+func eachEntry(m amqp.Value, visit func(key, value amqp.Value) error) error {
+	entries, err := m.Map()
+	for err == nil && entries.Len() > 0 {
+		var key, value amqp.Value
+		if key, err = entries.Next(); err != nil {
+			break
+		}
+		if value, err = entries.Next(); err == nil {
+			err = visit(key, value)
+		}
+	}
+	return err
+}

@@ -1,0 +1,253 @@
+package watch
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/policy"
+)
+
+// batchFormat is the message-format of Azure's batches: each data section holds a message.
+const batchFormat = 0x80013700
+
+// A delivery is the message that a client is sending on a link.
+type delivery struct {
+	open     bool // more frames will follow
+	settled  bool
+	scanned  bool // its sections are read
+	id       uint32
+	format   uint32
+	size     uint64
+	message  *message // kept from one delivery to the next
+	headCost int      // what message holds, as last charged
+}
+
+// A transfer is the client's transfer frame in progress.
+type transfer struct {
+	session  *session
+	link     *link // nil once the rest of the frame is to be dropped
+	handle   uint32
+	first    bool   // of its delivery
+	withheld []byte // the frame so far, while its message awaits judgement
+}
+
+// clientTransfer acts on the start of a transfer frame.
+func (w *Watcher) clientTransfer(f frame) error {
+	performative, payload, err := f.cut()
+	if err != nil {
+		return err
+	}
+	t, err := amqp.DecodeTransfer(performative)
+	if err != nil {
+		return err
+	}
+	s, err := w.clientSession(f.Channel)
+	if err != nil {
+		return err
+	}
+	l := s.byClient[t.Handle]
+	if l == nil || l.direction != policy.Send {
+		return violation(amqp.UnattachedHandle, "a transfer names handle %d, which is not an attached sender", t.Handle)
+	}
+	if err := w.judgeState(t.State); err != nil {
+		return err
+	}
+	w.transfer = transfer{session: s, link: l, handle: t.Handle, first: !l.delivery.open}
+	if err := w.track(l, &t); err != nil {
+		return err
+	}
+	if l.refusal != nil {
+		return w.discard()
+	}
+	if t.Aborted {
+		return w.abort(&t)
+	}
+	l.delivery.size += uint64(len(payload)) + uint64(w.client.left)
+	if denial := w.judgeTransfer(l, &t); denial != nil {
+		return w.refuseMessage(denial)
+	}
+	return w.forward(f.plainHeader(), f.body(), payload)
+}
+
+// clientPayload acts on more of a transfer frame's payload.
+func (w *Watcher) clientPayload(p []byte) error {
+	if w.transfer.link == nil {
+		return nil
+	}
+	return w.forward(nil, p, p)
+}
+
+// track follows where deliveries begin and end, and insists on the fields by which a broker might.
+func (w *Watcher) track(l *link, t *amqp.Transfer) error {
+	d := &l.delivery
+	switch {
+	case d.open && (t.DeliveryID.Or(d.id) != d.id || t.MessageFormat.Or(d.format) != d.format):
+		return violation(amqp.InvalidField, "a transfer changes the id or format of unfinished delivery %d", d.id)
+	case d.open:
+		d.settled = d.settled || t.Settled
+	case !t.DeliveryID.Set:
+		return violation(amqp.InvalidField, "the first transfer of a delivery has no delivery-id")
+	default:
+		d.id, d.format, d.settled, d.size = t.DeliveryID.Value, t.MessageFormat.Value, t.Settled, 0
+		if d.scanned = len(l.checks) > 0 || w.checksUserID(); d.scanned {
+			if d.message == nil {
+				d.message = new(message)
+			}
+			d.message.reset(d.format == batchFormat)
+		}
+	}
+	d.open = t.More && !t.Aborted
+	return nil
+}
+
+// judgeTransfer decides what can be decided without the payload.
+func (w *Watcher) judgeTransfer(l *link, t *amqp.Transfer) *Denial {
+	var limit uint64
+	if w.rules.Grant != nil {
+		limit = w.rules.Grant.MaxMessageSize()
+	}
+	switch d := &l.delivery; {
+	case limit > 0 && d.size > limit:
+		return l.deny(KindMessageSize, fmt.Sprintf("the message is larger than the policy's limit of %d bytes", limit))
+	case !d.scanned && limit == 0:
+	case resumes(t):
+		return l.deny(KindMessage, "a resumed delivery cannot be judged, as the broker may hold a part of it; send the message anew")
+	case d.scanned && d.format != 0 && d.format != batchFormat:
+		return l.deny(KindMessage, fmt.Sprintf("a message of format %#x cannot be judged", d.format))
+	}
+	return nil
+}
+
+// resumes reports whether a transfer's payload may go elsewhere in its message than next (part 3.4.6).
+func resumes(t *amqp.Transfer) bool {
+	if t.Resume || t.State == nil {
+		return t.Resume
+	}
+	code, _, _ := t.State.Described()
+	return code == amqp.CodeReceived
+}
+
+// forward passes on a piece of a transfer frame, which ends with payload, once that has been read.
+// A frame is withheld until its message is judged or the frame ends, so a refusal can always
+// replace the whole of it. Earlier frames have passed, but with no complete properties in them.
+func (w *Watcher) forward(header, piece, payload []byte) error {
+	x := &w.transfer
+	d := &x.link.delivery
+	frameEnds := w.client.left == 0
+	if d.scanned {
+		if err := w.scan(payload, frameEnds && !d.open); err != nil {
+			return w.refuseMessage(err)
+		}
+		if !d.message.judged && !frameEnds {
+			x.withheld = append(append(x.withheld, header...), piece...)
+			return nil
+		}
+	}
+	w.out.add(x.withheld)
+	w.out.add(header)
+	w.out.add(piece)
+	x.withheld, x.link.unfinished = nil, d.open
+	return nil
+}
+
+// scan reads more of the current transfer's message.
+func (w *Watcher) scan(payload []byte, last bool) error {
+	x := &w.transfer
+	d := &x.link.delivery
+	err := d.message.read(payload, w.judgeCurrent)
+	if err == nil && last {
+		err = d.message.end(w.judgeCurrent)
+	}
+	if grown := d.message.holds() - d.headCost; err == nil && grown != 0 {
+		d.headCost += grown
+		err = w.chargeLink(x.session, x.link, grown)
+	}
+	return err
+}
+
+func (w *Watcher) judgeCurrent(annotations, properties amqp.Value) error {
+	return w.judgeMessage(w.transfer.link, annotations, properties)
+}
+
+// abort passes on the abort of a delivery. RabbitMQ 3 overlooks the flag: it would add the
+// payload, go by "more", and publish what it has. So the frame loses both, and what the
+// broker has is judged as if it were the whole message.
+func (w *Watcher) abort(t *amqp.Transfer) error {
+	x := &w.transfer
+	if d := &x.link.delivery; d.scanned {
+		if err := d.message.judge(nil, w.judgeCurrent); err != nil {
+			return w.refuseMessage(err)
+		}
+	}
+	t.More = false
+	w.out.addFrame(x.session.clientChannel, t.Encode(), nil)
+	x.link.unfinished, x.link = false, nil
+	return nil
+}
+
+// refuseMessage acts on a *Denial of the current transfer's message: it rejects the message
+// and closes its link. Any other error it returns, to close the connection.
+func (w *Watcher) refuseMessage(err error) error {
+	denial, ok := errors.AsType[*Denial](err)
+	if !ok {
+		return err
+	}
+	x := &w.transfer
+	s, l := x.session, x.link
+	if inner, ok := errors.AsType[batchError](err); ok {
+		return w.denyConnection(inner.Denial)
+	}
+	if err := w.report(denial); err != nil {
+		return err
+	}
+	l.refusal = denial.reason()
+	x.first = true // so that the delivery is rejected now
+	if err := w.discard(); err != nil {
+		return err
+	}
+	return w.owe(answer{kind: cutLink, session: s, link: l})
+}
+
+// discard drops the current transfer frame, whose link is refused, and rejects its delivery.
+// Without the rejection, a range in one of the broker's dispositions could seem to accept it.
+func (w *Watcher) discard() error {
+	x := w.transfer
+	w.transfer = transfer{}
+	s, l := x.session, x.link
+	if l.hidden {
+		s.uncredited++
+	} else {
+		l.discarded++
+		w.standIn(x)
+	}
+	if s.uncredited > maxUncredited || l.discarded > maxDiscarded {
+		return violation(amqp.TransferLimitExceeded, "the client goes on sending on a link that was closed because %s",
+			l.refusal.Description)
+	}
+	if d := &l.delivery; x.first && !d.settled {
+		return w.owe(answer{kind: rejectDeliveries, session: s, link: l, first: d.id, last: d.id})
+	}
+	return nil
+}
+
+// standIn sends the broker a frame with no message in the place of a dropped one, so that both
+// peers count the same frames and deliveries and nothing needs renumbering. It always says
+// "more", so that even a broker which overlooks an abort never completes the delivery; the
+// client's detach then discards it. For RabbitMQ, which does not count deliveries and wants a
+// payload, all the frames continue one delivery.
+func (w *Watcher) standIn(x transfer) {
+	l, d := x.link, &x.link.delivery
+	t := amqp.Transfer{Handle: x.handle, More: true, Aborted: !d.open && !w.cannotAbort}
+	if !l.unfinished {
+		t.DeliveryID, t.MessageFormat, t.Settled = amqp.Some(d.id), amqp.Some[uint32](0), d.settled
+		t.DeliveryTag = binary.BigEndian.AppendUint32([]byte("amqp-gw:"), d.id)
+	}
+	var payload []byte
+	if w.cannotAbort {
+		payload = []byte{0}
+	}
+	l.unfinished = !t.Aborted
+	w.out.addFrame(x.session.clientChannel, t.Encode(), payload)
+}
