@@ -79,7 +79,7 @@ type Link struct {
 	Coordinator bool
 	// Own says that the broker gave Address to a dynamic link of this same
 	// connection, which is still attached. Such a node needs no pattern.
-	Own bool
+	Own              bool
 	Capabilities     []string // of the terminus
 	LinkCapabilities []string // that the attach offers or desires
 	// Properties holds the link's. A value that is not text is given as "".

@@ -1,8 +1,8 @@
 package policy
 
 import (
-"strconv"
-"strings"
+	"strconv"
+	"strings"
 )
 
 // judge decides on addresses for one link.

@@ -18,6 +18,7 @@ const (
 )
 
 type commands struct {
+	Policy  policyCommand  `cmd:"" help:"Check a policy file, or explain its decisions."`
 	User    userCommand    `cmd:"" help:"Manage the accounts in a users file."`
 	Version versionCommand `cmd:"" help:"Print the version."`
 }
