@@ -19,6 +19,7 @@ const (
 
 type commands struct {
 	Policy  policyCommand  `cmd:"" help:"Check a policy file, or explain its decisions."`
+	Probe   probeCommand   `cmd:"" help:"Walk an AMQP endpoint's layers, and show where it fails."`
 	User    userCommand    `cmd:"" help:"Manage the accounts in a users file."`
 	Version versionCommand `cmd:"" help:"Print the version."`
 }
