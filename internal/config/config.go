@@ -22,7 +22,7 @@ type Config struct {
 	WebSocketOrigins []string      `env:"WEBSOCKET_ORIGINS"`
 	MaxSASLFrame     Size          `env:"MAX_SASL_FRAME" envDefault:"64KiB"`
 	HandshakeTimeout time.Duration `env:"HANDSHAKE_TIMEOUT" envDefault:"10s"`
-	DrainGrace       time.Duration `env:"DRAIN_GRACE" envDefault:"20s"`
+	DrainGrace       time.Duration `env:"DRAIN_GRACE" envDefault:"5s"`
 
 	Guards       Guards
 	Admin        Admin

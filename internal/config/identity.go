@@ -35,11 +35,16 @@ func (r *Route) ChecksPasswords() bool {
 	return r.Origin.Given("USERS_FILE") || r.Origin.Given("SACRED")
 }
 
+// HasIdentitySource reports whether the gateway could admit anybody to the route by itself.
+func (r *Route) HasIdentitySource() bool {
+	return r.ChecksPasswords() || r.TLS.ClientCA != "" || r.Identity.AllowAnonymous
+}
+
 // Relays reports whether the broker, and not the gateway, checks this route's logins.
 func (r *Route) Relays() bool { return r.Upstream.Login == LoginPassthrough && !r.ChecksPasswords() }
 
 func (r *Route) validateIdentity(p *problems) {
-	if r.Upstream.Login != LoginPassthrough && !r.ChecksPasswords() && r.TLS.ClientCA == "" && !r.Identity.AllowAnonymous {
+	if r.Upstream.Login != LoginPassthrough && !r.HasIdentitySource() {
 		p.add("UPSTREAM_LOGIN", fmt.Sprintf("with %s the broker does not check the client, and nothing else does; "+
 			"set USERS_FILE, SACRED or TLS_CLIENT_CA, or ALLOW_ANONYMOUS to admit everybody", r.Upstream.Login))
 	}

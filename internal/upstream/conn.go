@@ -27,7 +27,8 @@ type Conn struct {
 }
 
 // Keep lets the connection outlive the context that it was made with.
-func (c *Conn) Keep() { c.keep() }
+// It reports false if that has ended already.
+func (c *Conn) Keep() bool { return c.keep() }
 
 // Close closes the connection and stops counting it toward its broker's load.
 func (c *Conn) Close() {
@@ -95,6 +96,7 @@ func (c *Conn) Respond(response []byte) (Step, error) {
 }
 
 // Open sends header 0 and an open frame together, and returns the broker's open, decoded and as it came.
+// If the broker closes instead, the error also wraps its *amqp.Error.
 func (c *Conn) Open(frame []byte) (amqp.Open, []byte, error) {
 	if !c.headerExchanged {
 		frame = append(header.AMQP.Bytes(), frame...)
@@ -107,8 +109,8 @@ func (c *Conn) Open(frame []byte) (amqp.Open, []byte, error) {
 		return amqp.Open{}, nil, c.failure(explain(err))
 	}
 	open, raw, err := amqp.ReadOpen(c.Stream, maxFrame)
-	if refusal, ok := errors.AsType[*amqp.Error](err); ok {
-		return amqp.Open{}, nil, refusal
+	if errors.As(err, new(*amqp.Error)) {
+		err = permanentError{fmt.Errorf("it closed in place of an open: %.500w", err)}
 	}
 	return open, raw, c.failure(explain(err))
 }

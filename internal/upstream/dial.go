@@ -13,6 +13,7 @@ import (
 	"github.com/pires/go-proxyproto"
 
 	"github.com/amqp-gw/amqp-gw/header"
+	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
 	"github.com/amqp-gw/amqp-gw/saslframe"
 )
@@ -123,7 +124,7 @@ func explain(err error) error {
 		fix = "that port does not speak TLS; use amqp://, or the broker's TLS port"
 	case isNetwork && network.Op == "remote error": // a TLS alert
 		fix = "the broker ended TLS; check the client certificate that it is given (UPSTREAM_CERT)"
-	case errors.Is(err, saslframe.ErrMalformed), errors.Is(err, saslframe.ErrTooLarge):
+	case errors.Is(err, saslframe.ErrMalformed), errors.Is(err, saslframe.ErrTooLarge), errors.Is(err, amqp.ErrNotOpen):
 		fix = "check that UPSTREAM names an AMQP 1.0 broker"
 	case errors.Is(err, io.EOF):
 		return errors.New("it closed the connection without an answer")

@@ -1,0 +1,47 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/filewatch"
+	"github.com/amqp-gw/amqp-gw/internal/gateway"
+)
+
+type serveCommand struct{}
+
+func (serveCommand) Run(ctx context.Context) error {
+	hangUps := make(chan os.Signal, 1)
+	signal.Notify(hangUps, syscall.SIGHUP)
+
+	settings, err := config.Load(os.Environ())
+	if err != nil {
+		_, more := gateway.Check(settings)
+		printWarnings(settings.Warnings)
+		return errors.Join(err, more)
+	}
+	log, err := newLogger(settings.Log)
+	if err != nil {
+		return err
+	}
+	files := filewatch.Take(settings.Files)
+	g, err := gateway.Start(settings, log)
+	if err != nil {
+		printWarnings(settings.Warnings) // a misspelt name may be the cause
+		return err
+	}
+	log.Info("ready")
+
+	filewatch.Run(ctx, settings.Files, files, hangUps, func() []string {
+		next, err := config.Load(os.Environ())
+		g.Reload(next, err)
+		return next.Files
+	})
+	g.Stop()
+	log.Info("stopped")
+	return nil
+}

@@ -1,0 +1,169 @@
+// Package gateway accepts clients and leads each one through layers, identity
+// and policy to a backend. The whole way is handshake.run.
+package gateway
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/guard"
+	"github.com/amqp-gw/amqp-gw/internal/guard/fleet"
+	"github.com/amqp-gw/amqp-gw/internal/listen"
+)
+
+// Gateway is a running gateway.
+type Gateway struct {
+	log       *zap.Logger
+	state     atomic.Pointer[state]
+	listeners []listener
+	admission *guard.Admission
+	fleet     *fleet.Fleet
+	metrics   *metrics
+	refusals  recentRefusals
+	sessions  registry
+	// tls hands each handshake to its route's configuration, and keeps the ticket keys across reloads.
+	tls *tls.Config
+
+	lastID      atomic.Uint64
+	draining    atomic.Bool
+	accepting   sync.WaitGroup
+	connections sync.WaitGroup
+	// life ends when the grace period does, and with it every handshake and health check.
+	life context.Context
+	end  context.CancelCauseFunc
+
+	reloading  sync.Mutex
+	stopHealth func()
+}
+
+type listener struct {
+	config.Listener
+	socket net.Listener
+}
+
+var errShutdown = errors.New("the gateway is shutting down")
+
+// Start loads what the settings name, and accepts clients until Stop.
+func Start(settings *config.Config, log *zap.Logger) (*Gateway, error) {
+	first, err := loadState(settings, nil, log)
+	if err != nil {
+		return nil, err
+	}
+	g := &Gateway{
+		log:       log,
+		admission: guard.NewAdmission(0, 0),
+		tls:       &tls.Config{GetConfigForClient: configForClient},
+	}
+	g.metrics = newMetrics(g)
+	if err := g.listen(settings); err != nil {
+		return nil, err
+	}
+	if g.fleet, err = fleet.Open(fleet.Options{URL: string(settings.Guards.RedisURL), OnChange: g.logRedis}); err != nil {
+		g.closeListeners()
+		return nil, err
+	}
+	g.life, g.end = context.WithCancelCause(context.Background())
+	g.install(first)
+	for _, l := range g.listeners {
+		log.Info("listening", zap.Stringer("url", l.Listener))
+		g.accepting.Go(func() { g.accept(l) })
+	}
+	return g, nil
+}
+
+func (g *Gateway) logRedis(problem error) {
+	if problem != nil {
+		g.log.Warn("Redis is down; limits are local to this gateway", zap.String("reason", problem.Error()))
+	} else {
+		g.log.Info("Redis is up; limits hold across gateways")
+	}
+}
+
+func (g *Gateway) listen(settings *config.Config) error {
+	for _, url := range settings.Listen {
+		socket, err := listen.TCP(url.Address, settings.ReusePort)
+		if err != nil {
+			g.closeListeners()
+			return settings.Origin.Problem("LISTEN", err)
+		}
+		url.Address = socket.Addr().String()
+		g.listeners = append(g.listeners, listener{url, socket})
+	}
+	return nil
+}
+
+func (g *Gateway) closeListeners() {
+	for _, l := range g.listeners {
+		l.socket.Close()
+	}
+}
+
+// URLs returns where the gateway listens, with the ports that the system chose.
+func (g *Gateway) URLs() []string {
+	urls := make([]string, len(g.listeners))
+	for i, l := range g.listeners {
+		urls[i] = l.String()
+	}
+	return urls
+}
+
+func (g *Gateway) accept(l listener) {
+	var pause time.Duration
+	for {
+		socket, err := l.socket.Accept()
+		switch {
+		case errors.Is(err, net.ErrClosed):
+			return
+		case err != nil:
+			// Out of descriptors, most likely: that passes when connections end.
+			if pause == 0 {
+				g.log.Error("cannot accept; raise the file limit or lower MAX_CONNECTIONS", zap.String("reason", err.Error()))
+			}
+			pause = min(max(2*pause, 5*time.Millisecond), 500*time.Millisecond)
+			time.Sleep(pause)
+		default:
+			pause = 0
+			g.welcome(l.Listener, socket)
+		}
+	}
+}
+
+// Stop drains the gateway: it stops accepting, gives connections the grace period
+// to end by themselves, closes the rest with a reason, and returns when all are gone.
+func (g *Gateway) Stop() {
+	g.draining.Store(true)
+	g.closeListeners()
+	g.accepting.Wait()
+	grace := g.state.Load().settings.DrainGrace
+	open, _ := g.admission.Counts()
+	g.log.Info("draining", zap.Int("connections", open), zap.Duration("grace", grace))
+
+	gone := make(chan struct{})
+	go func() {
+		g.connections.Wait()
+		close(gone)
+	}()
+	select {
+	case <-gone:
+	case <-time.After(grace):
+	}
+	g.end(errShutdown)
+	for _, s := range g.sessions.all() {
+		s.close(amqp.ConnectionForced, errShutdown.Error())
+	}
+	<-gone
+
+	g.reloading.Lock()
+	defer g.reloading.Unlock()
+	g.stopHealth()
+	g.fleet.Close()
+}

@@ -1,0 +1,201 @@
+package gateway
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"runtime/debug"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/auth"
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/guard"
+	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
+	"github.com/amqp-gw/amqp-gw/internal/upstream"
+	"github.com/amqp-gw/amqp-gw/policy"
+)
+
+// visitor is what the gateway has learned about a client.
+type visitor struct {
+	id       uint64
+	since    time.Time
+	listener config.Listener
+	source   netip.AddrPort // after any PROXY header
+
+	tls        *tls.ConnectionState // nil without TLS
+	cleartext  bool                 // SASL or AMQP ran outside TLS
+	origin     string               // of a WebSocket
+	serverName string               // from SNI
+	hostname   string               // from sasl-init or, without SASL, from open
+	routeName  string
+
+	mechanism string // "" without SASL
+	user      string // as claimed, until identity is set
+	identity  auth.Identity
+	vhost     string
+	dialect   policy.Dialect
+}
+
+func (v *visitor) peer() auth.Peer { return auth.Peer{Address: v.source.Addr(), TLS: v.tls} }
+
+func (v *visitor) policyClient() policy.Client {
+	return policy.Client{User: v.identity.Name, Groups: v.identity.Groups, Address: v.source.Addr(), Vhost: v.vhost}
+}
+
+// logFields returns the fields of every line about the client, and then more.
+func (v *visitor) logFields(more ...zap.Field) []zap.Field {
+	return append(append(make([]zap.Field, 0, 5+len(more)),
+		zap.Uint64("id", v.id),
+		zap.String("address", v.source.String()),
+		zap.String("user", v.user),
+		zap.String("mechanism", v.mechanism),
+		zap.String("route", v.routeName),
+	), more...)
+}
+
+// handshake is a client on its way from accept to a backend. Its steps each read
+// from client, may put a new layer in its place, and add to what visitor knows.
+type handshake struct {
+	visitor
+	gateway *Gateway
+	state   *state
+	ticket  *guard.Ticket
+	ctx     context.Context // ends at the one deadline for all steps, or sooner if the client is thrown out
+
+	socket      net.Conn
+	destination netip.AddrPort
+	webSocket   net.Conn
+	client      *stream.Stream
+	stage       stage
+	route       *route // nil until it is certain
+	tlsRoute    *route // whose CA judged the client's certificate, if any
+
+	grant       *policy.Grant // nil without a policy
+	releaseSlot func()
+	turnedAway  error // the policy's answer, while it waits for an open to be told in
+	broker      *upstream.Conn
+}
+
+// run is a connection's way.
+func (h *handshake) run() (backend, error) {
+	if err := h.readProxyHeader(); err != nil {
+		return nil, err
+	}
+	if err := h.enterTransport(); err != nil {
+		return nil, err
+	}
+	// SASL is one of the layers. It settles route and identity, and logs in to the broker before it says ok.
+	if err := h.negotiateLayers(); err != nil {
+		return nil, err
+	}
+	open, frame, err := h.readOpen()
+	if err != nil {
+		return nil, err
+	}
+	if h.mechanism == "" {
+		if err := h.admitWithoutSASL(open.Hostname); err != nil {
+			return nil, err
+		}
+	}
+	if h.turnedAway != nil {
+		return nil, h.turnedAway
+	}
+	return h.openTunnel(open, frame)
+}
+
+var errEvicted = errors.New("too many clients are in their handshake, and its address has most of them; see MAX_HANDSHAKES")
+
+// welcome takes a new connection. It runs in the accept loop, so that no more
+// sockets are open than the guard knows of.
+func (g *Gateway) welcome(l config.Listener, socket net.Conn) {
+	h := &handshake{
+		visitor: visitor{id: g.lastID.Add(1), since: time.Now(), listener: l, source: addressOf(socket.RemoteAddr())},
+		gateway: g, state: g.state.Load(),
+		socket: socket, destination: addressOf(socket.LocalAddr()), client: stream.New(socket),
+	}
+	ctx, throwOut := context.WithCancelCause(g.life)
+	var err error
+	if h.ticket, err = g.admission.Enter(h.source.Addr(), func() { throwOut(errEvicted) }); err != nil {
+		throwOut(err)
+		socket.Close()
+		g.noteRefusal(&h.visitor, &refusal{kind: kindCapacity, cause: fmt.Errorf("%w; see MAX_CONNECTIONS", err)})
+		return
+	}
+	g.connections.Add(1)
+	go func() {
+		defer throwOut(nil)
+		h.serve(ctx)
+	}()
+}
+
+// serve ends with the client either handed to a session or refused and closed.
+func (h *handshake) serve(ctx context.Context) {
+	keepSocket := context.AfterFunc(ctx, func() { h.socket.Close() })
+	defer keepSocket()
+	deadline := h.since.Add(h.state.settings.HandshakeTimeout)
+	var cancel context.CancelFunc
+	h.ctx, cancel = context.WithDeadline(ctx, deadline)
+	defer cancel()
+
+	b, err := h.runGuarded(deadline)
+	if err == nil && h.ticket.Authenticated() && keepSocket() && h.keepBroker() {
+		h.gateway.startSession(h, b)
+		return
+	}
+	if cause := context.Cause(ctx); cause != nil {
+		err = cause
+	} else if err == nil {
+		err = context.DeadlineExceeded
+	}
+	h.releaseHoldings()
+	h.refuse(err)
+	h.ticket.Leave()
+	h.gateway.connections.Done()
+}
+
+// runGuarded lets a panic end this connection alone.
+func (h *handshake) runGuarded(deadline time.Time) (b backend, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			h.gateway.log.Error("panic", h.logFields(zap.String("reason", fmt.Sprint(cause)), zap.ByteString("stack", debug.Stack()))...)
+			err = &refusal{kind: kindInternal, cause: errors.New("a bug in the gateway; please report the logged stack")}
+		}
+	}()
+	if err := h.client.SetDeadline(deadline); err != nil {
+		return nil, err
+	}
+	return h.run()
+}
+
+func (h *handshake) keepBroker() bool { return h.broker == nil || h.broker.Keep() }
+
+func (h *handshake) releaseHoldings() {
+	if h.broker != nil {
+		h.broker.Close()
+	}
+	if h.releaseSlot != nil {
+		h.releaseSlot()
+	}
+}
+
+// maxOpenFrame bounds a client's open, which may arrive before it has proved anything.
+const maxOpenFrame = 64 << 10
+
+func (h *handshake) readOpen() (amqp.Open, []byte, error) {
+	h.stage = stageOpen
+	return amqp.ReadOpen(h.client, maxOpenFrame)
+}
+
+func addressOf(address net.Addr) netip.AddrPort {
+	tcp, ok := address.(*net.TCPAddr)
+	if !ok {
+		return netip.AddrPort{}
+	}
+	return netip.AddrPortFrom(tcp.AddrPort().Addr().Unmap(), uint16(tcp.Port))
+}

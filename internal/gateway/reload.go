@@ -1,0 +1,150 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"go.uber.org/zap"
+
+	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/auth"
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/policy"
+)
+
+// Reload takes what config.Load returned. If all of it is valid, with every file that it
+// names, new clients get the new state, and open connections that it would refuse are
+// closed. Otherwise nothing changes. Either way it logs the result.
+func (g *Gateway) Reload(settings *config.Config, loadErr error) {
+	g.reloading.Lock()
+	defer g.reloading.Unlock()
+	if g.life.Err() != nil {
+		return
+	}
+	current := g.state.Load()
+	settings.KeepFixedSettings(current.settings)
+	next, err := loadState(settings, current, g.log)
+	if err = errors.Join(loadErr, err); err != nil {
+		g.metrics.noteReload(err)
+		g.log.Error("reload failed; the previous settings stay in force", zap.String("reason", err.Error()))
+		return
+	}
+	g.stopHealth()
+	g.install(next)
+	closed := g.recheckAll(next)
+	g.metrics.noteReload(nil)
+	g.log.Info("reloaded", zap.Int("closed", closed))
+}
+
+func (g *Gateway) install(s *state) {
+	for _, warning := range s.warnings {
+		g.log.Warn("check the settings", zap.String("reason", warning))
+	}
+	g.state.Store(s)
+	g.admission.SetLimits(int(s.settings.Guards.MaxConnections), int(s.settings.Guards.MaxHandshakes))
+
+	ctx, cancel := context.WithCancel(g.life)
+	var watchers sync.WaitGroup
+	for _, r := range s.routes {
+		if interval := r.Upstream.HealthInterval; interval > 0 {
+			watchers.Go(func() { r.brokers.Watch(ctx, interval) })
+		}
+	}
+	g.stopHealth = func() {
+		cancel()
+		watchers.Wait()
+	}
+}
+
+// recheckAll closes the sessions that the state would refuse; over a limit, the newest.
+func (g *Gateway) recheckAll(st *state) (closed int) {
+	held := map[string]int{}
+	for _, s := range g.sessions.all() {
+		grant, stays := g.recheck(st, s)
+		if !stays {
+			closed++
+			continue
+		}
+		if grant == nil || grant.MaxConnections() == 0 {
+			continue
+		}
+		key := s.slotKey()
+		if held[key]++; held[key] > grant.MaxConnections() {
+			s.close(amqp.ResourceLimitExceeded, settingsChanged+limitSentence(grant.MaxConnections()))
+			closed++
+		} else if held[key] == 1 {
+			g.fleet.Share(key)
+		}
+	}
+	return closed
+}
+
+func (g *Gateway) recheckLatecomer(s *session) {
+	g.reloading.Lock()
+	defer g.reloading.Unlock()
+	g.recheck(g.state.Load(), s)
+}
+
+const settingsChanged = "the gateway's settings have changed: "
+
+func (g *Gateway) recheck(st *state, s *session) (grant *policy.Grant, stays bool) {
+	r := st.hostnames.choose(s.serverName, s.hostname)
+	if r == nil || r.Name != s.routeName {
+		s.close(amqp.ConnectionForced, settingsChanged+"this hostname no longer leads to the same route")
+		return nil, false
+	}
+	err := errors.Join(st.recheckTransport(r, &s.visitor), r.recheckIdentity(&s.visitor))
+	if err == nil && r.policy != nil {
+		grant, err = r.policy.Admit(s.policyClient())
+	}
+	if err != nil {
+		s.close(amqp.UnauthorizedAccess, settingsChanged+err.Error())
+		return nil, false
+	}
+	if grant != nil && r.knowsDialect() && r.dialect != s.dialect {
+		err = errors.New("addresses are now read in another dialect")
+	} else {
+		err = s.backend.Regrant(grant)
+	}
+	if err != nil {
+		// The client may come back, and will then be refused only the links that it may not have.
+		s.close(amqp.ConnectionForced, settingsChanged+err.Error())
+	}
+	return grant, err == nil
+}
+
+func (st *state) recheckTransport(r *route, v *visitor) error {
+	switch {
+	case v.cleartext && !st.settings.AllowPlaintext:
+		return errors.New("TLS is now required")
+	case !originAllowed(v.origin, st.settings.WebSocketOrigins):
+		return errors.New("this page's origin is no longer allowed")
+	case r.TLS.RequireClientCert && !v.hasCertificate():
+		return errNoCertificate
+	case r.clientCA != nil && v.hasCertificate():
+		return r.clientCA.VerifyClient(*v.tls)
+	}
+	return nil
+}
+
+func (r *route) recheckIdentity(v *visitor) error {
+	if r.Upstream.Login == config.LoginPassthrough {
+		if err := r.checkGuest(v.user, v); err != nil {
+			return err
+		}
+	}
+	switch {
+	case r.auth != nil:
+		return r.auth.Recheck(v.identity, v.peer())
+	case v.identity.Source == auth.SourceAnonymous && !r.Identity.AllowAnonymous:
+		return errLoginRequired
+	case v.identity.Source != auth.SourceAnonymous && v.identity.Source != sourceBroker:
+		return errors.New("the broker now checks logins")
+	case v.mechanism != "" && !slices.Contains(r.relayed, v.mechanism):
+		return fmt.Errorf("%s is no longer offered", v.mechanism)
+	}
+	return nil
+}

@@ -1,0 +1,151 @@
+package gateway
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/guard"
+	"github.com/amqp-gw/amqp-gw/internal/tunnel"
+	"github.com/amqp-gw/amqp-gw/internal/upstream"
+	"github.com/amqp-gw/amqp-gw/policy"
+)
+
+// backend serves an admitted client. Its methods are those of tunnel.Tunnel.
+type backend interface {
+	Start(done func(tunnel.Result))
+	Bytes() (fromClient, toClient int64)
+	Close(reason amqp.Error)
+	Regrant(grant *policy.Grant) error
+}
+
+// session is an admitted client. Nothing in it changes.
+type session struct {
+	visitor
+	backend     backend
+	upstream    string
+	broker      *upstream.Conn // nil if the gateway itself is the peer
+	ticket      *guard.Ticket
+	releaseSlot func()      // nil without a policy
+	expiry      *time.Timer // nil if the identity does not expire
+}
+
+func (s *session) close(condition amqp.Condition, description string) {
+	s.backend.Close(amqp.Error{Condition: condition, Description: description})
+}
+
+func (g *Gateway) startSession(h *handshake, b backend) {
+	s := &session{visitor: h.visitor, backend: b, broker: h.broker, ticket: h.ticket, releaseSlot: h.releaseSlot}
+	if s.broker != nil {
+		s.upstream = s.broker.Broker
+	}
+	took := time.Since(s.since)
+	g.metrics.handshakes.WithLabelValues(s.routeName, "admitted").Inc()
+	g.metrics.handshakeTime.WithLabelValues(s.routeName).Observe(took.Seconds())
+	g.log.Info("admitted", s.logFields(zap.String("upstream", s.upstream), zap.String("vhost", clip(s.vhost)), zap.Duration("took", took))...)
+
+	if expiry := s.identity.Expiry; !expiry.IsZero() {
+		s.expiry = time.AfterFunc(time.Until(expiry), func() {
+			s.close(amqp.UnauthorizedAccess, "the token has expired; connect again with a new one")
+		})
+	}
+	g.sessions.add(s)
+	// A reload or the end of a drain may have swept the registry while this client was on its way.
+	if g.life.Err() != nil {
+		s.close(amqp.ConnectionForced, errShutdown.Error())
+	} else if g.state.Load() != h.state {
+		g.recheckLatecomer(s)
+	}
+	b.Start(func(result tunnel.Result) { g.endSession(s, result) })
+}
+
+func (g *Gateway) endSession(s *session, result tunnel.Result) {
+	if s.expiry != nil {
+		s.expiry.Stop()
+	}
+	if s.broker != nil {
+		s.broker.Close()
+	}
+	if s.releaseSlot != nil {
+		s.releaseSlot()
+	}
+	s.ticket.Leave()
+	in, out := g.sessions.remove(s)
+	if result.Panic != nil {
+		g.log.Error("panic", s.logFields(zap.String("reason", result.Panic.Error()))...)
+	}
+	g.log.Info("left", s.logFields(zap.Int64("bytes_in", in), zap.Int64("bytes_out", out), zap.Duration("lasted", time.Since(s.since)),
+		zap.String("by", string(result.By)), zap.String("reason", result.Reason))...)
+	g.connections.Done()
+}
+
+// clip shortens a peer's text for a log line or the page.
+func clip(text string) string {
+	const limit = 256
+	if len(text) > limit {
+		return text[:limit] + "..."
+	}
+	return text
+}
+
+// registry holds the sessions, and the bytes of those that have ended.
+type registry struct {
+	mu    sync.Mutex
+	live  map[uint64]*session
+	ended map[string]traffic // by route
+}
+
+type traffic struct{ connections, in, out int64 }
+
+func (r *registry) add(s *session) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.live == nil {
+		r.live, r.ended = map[uint64]*session{}, map[string]traffic{}
+	}
+	r.live[s.id] = s
+}
+
+func (r *registry) remove(s *session) (in, out int64) {
+	in, out = s.backend.Bytes()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.live, s.id)
+	total := r.ended[s.routeName]
+	r.ended[s.routeName] = traffic{in: total.in + in, out: total.out + out}
+	return in, out
+}
+
+func (r *registry) get(id uint64) *session {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.live[id]
+}
+
+// all returns the sessions, oldest first.
+func (r *registry) all() []*session {
+	r.mu.Lock()
+	sessions := slices.Collect(maps.Values(r.live))
+	r.mu.Unlock()
+	slices.SortFunc(sessions, func(a, b *session) int { return cmp.Compare(a.id, b.id) })
+	return sessions
+}
+
+// traffic returns each route's open connections, and its bytes since the start.
+func (r *registry) traffic() map[string]traffic {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	totals := map[string]traffic{}
+	maps.Copy(totals, r.ended)
+	for _, s := range r.live {
+		in, out := s.backend.Bytes()
+		total := totals[s.routeName]
+		totals[s.routeName] = traffic{total.connections + 1, total.in + in, total.out + out}
+	}
+	return totals
+}

@@ -1,0 +1,120 @@
+package gateway
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/coder/websocket"
+
+	"github.com/amqp-gw/amqp-gw/header"
+	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
+)
+
+const maxUpgradeRequest = 32 << 10
+
+var subprotocols = []string{"amqp", "AMQPWSB10", "binary"}
+
+// upgradeToWebSocket answers one HTTP request, for any path, and goes on inside the WebSocket.
+func (h *handshake) upgradeToWebSocket() error {
+	response := &upgradeResponse{conn: flushing{h.client}, header: http.Header{}}
+	request, err := h.readUpgradeRequest()
+	if err != nil {
+		http.Error(response, "this port takes AMQP over WebSocket", http.StatusBadRequest)
+		return err
+	}
+	if h.origin = strings.Join(request.Header.Values("Origin"), ", "); !originAllowed(h.origin, h.state.settings.WebSocketOrigins) {
+		http.Error(response, "this origin is not allowed", http.StatusForbidden)
+		return &refusal{kind: kindOrigin, cause: fmt.Errorf("a page at %.200q tried to connect; list it in WEBSOCKET_ORIGINS if it may", h.origin)}
+	}
+	// The library's own origin check would let in any page whose name resolves to this host.
+	conn, err := websocket.Accept(response, request, &websocket.AcceptOptions{Subprotocols: subprotocols, InsecureSkipVerify: true})
+	if err != nil {
+		return &refusal{kind: kindProtocol, cause: fmt.Errorf("%.300w; LISTEN makes this a WebSocket port", err)}
+	}
+	h.webSocket = websocket.NetConn(context.Background(), conn, websocket.MessageBinary)
+	deadline, _ := h.ctx.Deadline()
+	h.client = stream.New(h.webSocket)
+	return errors.Join(h.socket.SetDeadline(time.Time{}), h.client.SetDeadline(deadline))
+}
+
+// readUpgradeRequest leaves whatever follows the request in the stream.
+func (h *handshake) readUpgradeRequest() (*http.Request, error) {
+	notUpgrade := func(what string) error {
+		return &refusal{kind: kindProtocol, cause: fmt.Errorf("expected a WebSocket upgrade, received %s; LISTEN makes this port %s://", what, h.listener.Scheme)}
+	}
+	if start, _ := h.client.Peek(header.Size); !bytes.HasPrefix(start, []byte("GET ")) {
+		return nil, notUpgrade(header.Describe(start))
+	}
+	var head []byte
+	for !bytes.HasSuffix(head, []byte("\n\r\n")) && !bytes.HasSuffix(head, []byte("\n\n")) {
+		if len(head) == maxUpgradeRequest {
+			return nil, notUpgrade("a request above 32 KiB")
+		}
+		var err error
+		if head, err = h.client.Peek(len(head) + 1); err != nil {
+			return nil, err
+		}
+	}
+	request, err := http.ReadRequest(bufio.NewReader(bytes.NewReader(head)))
+	if err != nil {
+		return nil, notUpgrade("malformed HTTP") // the error would quote a line, perhaps a cookie
+	}
+	_, err = io.CopyN(io.Discard, h.client, int64(len(head)))
+	return request, err
+}
+
+// originAllowed lets in a client without an Origin, which is no browser, and the listed pages.
+func originAllowed(origin string, allowed []string) bool {
+	origin = strings.ToLower(origin)
+	return origin == "" || slices.ContainsFunc(allowed, func(pattern string) bool {
+		before, after, wildcard := strings.Cut(strings.ToLower(pattern), "*")
+		if !wildcard {
+			return origin == before
+		}
+		return strings.HasPrefix(origin, before) && strings.HasSuffix(origin[len(before):], after)
+	})
+}
+
+// upgradeResponse is as much of an HTTP server as one upgrade needs.
+type upgradeResponse struct {
+	conn   net.Conn
+	header http.Header
+}
+
+func (r *upgradeResponse) Header() http.Header { return r.header }
+
+func (r *upgradeResponse) Write(body []byte) (int, error) { return r.conn.Write(body) }
+
+func (r *upgradeResponse) WriteHeader(status int) {
+	if status != http.StatusSwitchingProtocols {
+		r.header.Set("Connection", "close")
+	}
+	var head bytes.Buffer
+	fmt.Fprintf(&head, "HTTP/1.1 %d %s\r\n", status, http.StatusText(status))
+	_ = r.header.Write(&head)
+	_, _ = r.conn.Write(append(head.Bytes(), "\r\n"...)) // a failure shows at the next read
+}
+
+func (r *upgradeResponse) Hijack() (net.Conn, *bufio.ReadWriter, error) {
+	return r.conn, bufio.NewReadWriter(bufio.NewReader(r.conn), bufio.NewWriter(r.conn)), nil
+}
+
+// flushing sends each write at once, for a layer that does its own buffering.
+type flushing struct{ *stream.Stream }
+
+func (f flushing) Write(p []byte) (int, error) {
+	n, err := f.Stream.Write(p)
+	if err == nil {
+		err = f.Flush()
+	}
+	return n, err
+}

@@ -1,0 +1,18 @@
+// Package listen opens the TCP ports that the servers accept on.
+package listen
+
+import (
+	"context"
+	"net"
+)
+
+// TCP listens on address. With reusePort, another process of the same user
+// that also asks for it may listen there at the same time.
+func TCP(address string, reusePort bool) (net.Listener, error) {
+	var config net.ListenConfig
+	config.SetMultipathTCP(false) // it costs CPU for every client, and no AMQP client asks for it
+	if reusePort {
+		config.Control = allowPortReuse
+	}
+	return config.Listen(context.Background(), "tcp", address)
+}
