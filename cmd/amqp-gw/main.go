@@ -18,8 +18,8 @@ const (
 )
 
 type commands struct {
-	Serve serveCommand `cmd:"" help:"Run the gateway."`
-	Check checkCommand `cmd:"" help:"Validate the settings and the files that they name, without the network."`
+	Serve   serveCommand   `cmd:"" help:"Run the gateway."`
+	Check   checkCommand   `cmd:"" help:"Validate the settings and the files that they name, without the network."`
 	Policy  policyCommand  `cmd:"" help:"Check a policy file, or explain its decisions."`
 	Probe   probeCommand   `cmd:"" help:"Walk an AMQP endpoint's layers, and show where it fails."`
 	User    userCommand    `cmd:"" help:"Manage the accounts in a users file."`

@@ -103,7 +103,11 @@ func (h *handshake) rules() *tunnel.Rules {
 	gateway, who := h.gateway, visitor{id: h.id, source: h.source, user: h.user, mechanism: h.mechanism, routeName: h.routeName}
 	rules := &tunnel.Rules{Grant: h.grant, Dialect: h.dialect, Denied: func(d tunnel.Denial) { gateway.noteDenial(&who, d) }}
 	// Where the broker does not know the client, it cannot check a message's user-id.
-	if login := h.route.Upstream.Login; login != config.LoginPassthrough && login != config.LoginSacred {
+	switch login := h.route.Upstream.Login; {
+	case login == config.LoginPassthrough || login == config.LoginSacred:
+	case h.identity.Source == auth.SourceAnonymous:
+		rules.NoUserID = true
+	default:
 		rules.UserID = h.identity.Name
 	}
 	return rules
@@ -111,5 +115,7 @@ func (h *handshake) rules() *tunnel.Rules {
 
 func (g *Gateway) noteDenial(v *visitor, d tunnel.Denial) {
 	g.metrics.denials.WithLabelValues(v.routeName, string(d.Kind)).Inc()
-	g.log.Warn("denied", v.logFields(zap.String("kind", string(d.Kind)))...)
+	g.refusals.add(v, string(d.Kind), d.Reason)
+	g.log.Warn("denied", v.logFields(zap.String("kind", string(d.Kind)), zap.String("node", d.Address),
+		zap.String("rule", d.Rule), zap.String("reason", d.Reason))...)
 }
