@@ -77,6 +77,9 @@ func (s *Session) Release(ctx context.Context) error {
 
 func (s *Session) release(ctx context.Context) error {
 	zero, err := s.awaitExclusive(ctx)
+	if err != nil && zero != nil && zero.closing > 0 { // we have consented to the peer's own request
+		return s.await(ctx, func() bool { return false })
+	}
 	if err != nil {
 		return err
 	}
@@ -109,7 +112,7 @@ func (s *Session) release(ctx context.Context) error {
 func (s *Session) awaitExclusive(ctx context.Context) (*Channel, error) {
 	zero, err := s.awaitManagement(ctx)
 	if err != nil {
-		return nil, err
+		return zero, err
 	}
 	s.exclusive = true
 	if err = s.await(ctx, func() bool { return len(s.calls) == 0 }); err == nil && zero.closed {
