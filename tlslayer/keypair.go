@@ -92,7 +92,7 @@ func pair(cert, key *contents, certName, keyName, password string) (tls.Certific
 			certName, subject(certificates[0])))
 	}
 	result := tls.Certificate{PrivateKey: signer, Leaf: leaf}
-	for _, certificate := range chainFrom(leaf, certificates) {
+	for _, certificate := range chainFrom(leaf, certificates, namesIssuer) {
 		result.Certificate = append(result.Certificate, certificate.Raw)
 	}
 	return result, nil
@@ -110,17 +110,27 @@ func leafOf(key crypto.Signer, certificates []*x509.Certificate) (leaf *x509.Cer
 }
 
 // chainFrom puts each issuer after what it issued, keeps cross-signed twins, and drops the unrelated.
-func chainFrom(leaf *x509.Certificate, certificates []*x509.Certificate) []*x509.Certificate {
+func chainFrom(leaf *x509.Certificate, certificates []*x509.Certificate, issuedBy func(certificate, issuer *x509.Certificate) bool) []*x509.Certificate {
 	const maxChain = 16
 	chain := []*x509.Certificate{leaf}
 	for i := 0; i < len(chain); i++ {
 		for _, candidate := range certificates {
-			if len(chain) < maxChain && bytes.Equal(candidate.RawSubject, chain[i].RawIssuer) && !slices.ContainsFunc(chain, candidate.Equal) {
+			if len(chain) < maxChain && !slices.ContainsFunc(chain, candidate.Equal) && issuedBy(chain[i], candidate) {
 				chain = append(chain, candidate)
 			}
 		}
 	}
 	return chain
+}
+
+func namesIssuer(certificate, issuer *x509.Certificate) bool {
+	return bytes.Equal(certificate.RawIssuer, issuer.RawSubject)
+}
+
+// signedBy also tells apart two CAs of one name, at the cost of a signature check.
+func signedBy(certificate, issuer *x509.Certificate) bool {
+	return namesIssuer(certificate, issuer) &&
+		issuer.CheckSignature(certificate.SignatureAlgorithm, certificate.RawTBSCertificate, certificate.Signature) == nil
 }
 
 // ExpiryWarnings has a sentence for each certificate of a chain that is expired, not yet

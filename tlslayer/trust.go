@@ -140,7 +140,7 @@ func (t *Trust) checkRevocation(chains [][]*x509.Certificate) error {
 	}
 	now := time.Now()
 	for _, chain := range chains {
-		for _, certificate := range slices.Concat(chain[:len(chain)-1], chainFrom(chain[len(chain)-1], t.authorities)) {
+		for _, certificate := range slices.Concat(chain[:len(chain)-1], chainFrom(chain[len(chain)-1], t.authorities, signedBy)) {
 			for _, list := range t.lists {
 				if err := list.check(certificate, now); err != nil {
 					return err
@@ -153,9 +153,7 @@ func (t *Trust) checkRevocation(chains [][]*x509.Certificate) error {
 
 func (l revocationList) check(certificate *x509.Certificate, now time.Time) error {
 	serial := certificate.SerialNumber.Text(16)
-	// The signature tells apart two CAs of one name. It is costly, so it comes last.
-	if !bytes.Equal(certificate.RawIssuer, l.issuer.RawSubject) || (!l.serials[serial] && !l.stale(now)) ||
-		l.issuer.CheckSignature(certificate.SignatureAlgorithm, certificate.RawTBSCertificate, certificate.Signature) != nil {
+	if (!l.serials[serial] && !l.stale(now)) || !signedBy(certificate, l.issuer) {
 		return nil
 	}
 	if l.serials[serial] {

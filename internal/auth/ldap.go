@@ -289,5 +289,5 @@ func ldapFailure(step string, err error) error {
 	if refused || strings.Contains(err.Error(), "failed to verify certificate") { // StartTLS keeps only the text
 		kind = ErrMisconfigured
 	}
-	return fmt.Errorf("%w: %s: %.300q", kind, step, err)
+	return fmt.Errorf("%w: %s: %.300q", kind, step, err.Error())
 }

@@ -17,7 +17,7 @@ func channelBinding(peer Peer) scram.ChannelBinding {
 	if peer.TLS == nil || !peer.TLS.HandshakeComplete {
 		return scram.ChannelBinding{}
 	}
-	data, err := peer.TLS.ExportKeyingMaterial("EXPORTER-Channel-Binding", []byte{}, 32)
+	data, err := peer.TLS.ExportKeyingMaterial("EXPORTER-Channel-Binding", []byte{}, 32) // in TLS 1.2 an empty context differs from none
 	if err != nil {
 		return scram.ChannelBinding{}
 	}

@@ -1,0 +1,116 @@
+package auth
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/amqp-gw/amqp-gw/test/peers"
+)
+
+var someHash = "$2y$10$" + strings.Repeat("a", 53)
+
+func readFile(path string) string { return string(must(os.ReadFile(path))) }
+
+func TestFaultyLines(t *testing.T) {
+	key := strings.Repeat("A", 43) + "="
+	for line, want := range map[string]string{
+		"hunter2":                                      "has no password hash",
+		"bob:hunter2":                                  "in the clear",
+		"bob:$2y$10$hunter2":                           "bcrypt hash is damaged",
+		"bob:$2y$31$" + someHash[7:]:                   "cost 31 is out of range",
+		"bob:" + someHash + ":hunter2":                 "neither a hash nor groups",
+		"bob:" + someHash + ":" + someHash:             "two bcrypt hashes",
+		"bob:" + someHash + ":groups=\x01":             "control character",
+		"alice:" + someHash:                            "is on line 2 too",
+		":" + someHash:                                 "is empty",
+		"bob:{SCRAM-SHA-256}4096,hunter2":              "is not iterations,salt",
+		"bob:{SCRAM-SHA-256}1,AAAA," + key + "," + key: "iterations are out of range",
+		"# decoy-key hunter2":                          "too short",
+	} {
+		_, err := parseUsers("users", "# staff\nalice:"+someHash+"\n"+line)
+		got := fmt.Sprint(err)
+		if !strings.HasPrefix(got, "users: line 3: ") || !strings.Contains(got, want) || strings.Contains(got, "hunter2") {
+			t.Errorf("%q: got %q, want %q", line, got, want)
+		}
+	}
+}
+
+func TestHtpasswd(t *testing.T) {
+	htpasswd := peers.Need(t, "htpasswd")
+	load := func(flag string) (*Users, error) {
+		return parseUsers("users", string(must(exec.Command(htpasswd, "-nb"+flag, "alice", "secret").Output())))
+	}
+	for flag, want := range map[string]string{"m": "MD5", "s": "SHA-1", "d": "crypt", "5": "crypt"} {
+		_, err := load(flag)
+		wantText(t, fmt.Sprint(err), "line 1: a")
+		wantText(t, fmt.Sprint(err), want+" hash")
+	}
+	users := must(load("B"))
+	wantText(t, strings.Join(users.Warnings(), ""), "line 1: bcrypt cost 5 is low")
+	wantText(t, summary(plain(t, must(New(Options{Users: users})), "alice", "secret")), "alice []")
+	if output, err := exec.Command(htpasswd, "-vb", writeUsers(t, UserChange{Name: "bob"}), "bob", "secret").CombinedOutput(); err != nil {
+		t.Errorf("htpasswd does not verify our line: %s", output)
+	}
+}
+
+func TestEditsKeepTheRest(t *testing.T) {
+	path := peers.WriteFile(t, "users", "\ufeff# staff\r\n\r\n alice : $apr1$x :groups=ops # on call\r\nbob:{SHA}x\r\nalice:again\r\ncarol:"+someHash)
+	if must(SetUser(path, UserChange{Name: "alice", Password: "new", Cost: minCost})) {
+		t.Error("alice counts as new")
+	}
+	must(SetUser(path, UserChange{Name: "carol", Groups: []string{"Domain Users"}}))
+	if err := RemoveUser(path, "bob"); err != nil {
+		t.Fatal(err)
+	}
+	users := must(LoadUsers(path))
+	want := "# staff\r\n\r\nalice:" + users.byName["alice"].bcrypt + ":groups=ops # on call\r\ncarol:" + someHash + ":groups=Domain Users\r\n"
+	for _, change := range []UserChange{
+		{Name: "a:b", Password: "x"}, {Name: "#a", Password: "x"}, {Name: "a ", Password: "x"}, {Name: "a\nb", Password: "x"}, {Name: "new"},
+		{Name: "a", Password: strings.Repeat("x", 73)}, {Name: "a", Password: "x", Groups: []string{"a:b"}}, {Name: "a", Password: "\a", SCRAM: new(true)},
+	} {
+		if _, err := SetUser(path, change); err == nil {
+			t.Errorf("%+v was taken", change)
+		}
+	}
+	if got := readFile(path); got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+	wantText(t, summary(plain(t, must(New(Options{Users: users})), "alice", "new")), "alice [ops]")
+}
+
+func TestConcurrentEditsAllLand(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "users")
+	var editors sync.WaitGroup
+	for i := range 10 {
+		editors.Go(func() {
+			must(SetUser(path, UserChange{Name: fmt.Sprint("user", i), Password: "x", Cost: minCost}))
+			must(LoadUsers(path))
+		})
+	}
+	editors.Wait()
+	if got := len(must(LoadUsers(path)).Accounts()); got != 10 {
+		t.Errorf("got %d accounts", got)
+	}
+}
+
+func TestEditsKeepTheFilePrivate(t *testing.T) {
+	if runtime.GOOS == "windows" {
+		t.Skip("no file modes")
+	}
+	for before, after := range map[os.FileMode]os.FileMode{0o644: 0o600, 0o640: 0o640, 0o600: 0o600} {
+		path, link := peers.WriteFile(t, "users", ""), filepath.Join(t.TempDir(), "link")
+		if modeErr, linkErr := os.Chmod(path, before), os.Symlink(path, link); modeErr != nil || linkErr != nil {
+			t.Fatal(modeErr, linkErr)
+		}
+		must(SetUser(link, UserChange{Name: "alice", Password: "x", Cost: minCost}))
+		if info := must(os.Stat(path)); info.Mode() != after || info.Size() == 0 {
+			t.Errorf("%v became %v with %d bytes", before, info.Mode(), info.Size())
+		}
+	}
+}
