@@ -7,6 +7,7 @@ import (
 	"os/signal"
 	"syscall"
 
+	"github.com/amqp-gw/amqp-gw/internal/admin"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/filewatch"
 	"github.com/amqp-gw/amqp-gw/internal/gateway"
@@ -34,6 +35,12 @@ func (serveCommand) Run(ctx context.Context) error {
 		printWarnings(settings.Warnings) // a misspelt name may be the cause
 		return err
 	}
+	stopAdmin, err := admin.Start(settings, g, log)
+	if err != nil {
+		g.Stop()
+		return err
+	}
+	defer stopAdmin() // after the drain, through which /readyz says why it fails
 	log.Info("ready")
 
 	filewatch.Run(ctx, settings.Files, files, hangUps, func() []string {
