@@ -1,0 +1,155 @@
+package sacred
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/emersion/go-sasl"
+	"go.uber.org/zap"
+
+	"github.com/amqp-gw/amqp-gw/internal/beep"
+	"github.com/amqp-gw/amqp-gw/internal/beep/digestmd5"
+	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
+)
+
+// login is one SASL exchange. It adds the throttle, the log and the counters to a mechanism.
+type login struct {
+	session   *session
+	mechanism sasl.Server
+	result    *beep.Login
+
+	user    string
+	grant   store.Grant
+	missing error // why the user has no verifier, if so
+}
+
+type throttledError time.Duration
+
+func (wait throttledError) Error() string {
+	return fmt.Sprintf("too many failed logins: try again in %v", (time.Duration(wait) + time.Second - 1).Truncate(time.Second))
+}
+
+const (
+	errOvertaken   loginError = "the password is right, but other attempts failed meanwhile"
+	errEvicted     loginError = "the session lost its place to newer ones"
+	errOtherAuthID loginError = "a user cannot act as another"
+)
+
+type loginError string
+
+func (e loginError) Error() string { return string(e) }
+
+func (s *session) newDigestLogin(ctx context.Context, result *beep.Login) sasl.Server {
+	s.active.Store(result.Session)
+	l := &login{session: s, result: result}
+	l.mechanism = digestmd5.NewServer(digestmd5.ServerConfig{
+		Realms:     []string{s.server.options.Realm},
+		Services:   []string{Service},
+		AcceptHost: s.isOurName,
+		Lookup:     func(user, _ string) (digestmd5.Verifier, bool, error) { return l.lookup(ctx, user) },
+		Authorize: func(_, _, authzid string) error {
+			if authzid != "" {
+				return errOtherAuthID
+			}
+			return nil
+		},
+	})
+	return l
+}
+
+// isOurName keeps a response meant for another server from being replayed here (RFC 3767 section 5).
+func (s *session) isOurName(host string) bool {
+	if slices.ContainsFunc(s.server.options.Hostnames, func(name string) bool { return strings.EqualFold(name, host) }) {
+		return true
+	}
+	names := func(c tls.Certificate) bool { return c.Leaf != nil && c.Leaf.VerifyHostname(host) == nil }
+	if len(s.tls.Certificates) > 0 || s.tls.GetCertificate == nil {
+		return slices.ContainsFunc(s.tls.Certificates, names)
+	}
+	chosen, _ := s.tls.GetCertificate(&tls.ClientHelloInfo{ServerName: host})
+	return chosen != nil && names(*chosen)
+}
+
+func (l *login) lookup(ctx context.Context, user string) (verifier digestmd5.Verifier, found bool, err error) {
+	options := &l.session.server.options
+	l.user = user
+	if wait := options.Throttle.Blocked(l.session.remote.Addr(), user); wait > 0 {
+		return verifier, false, throttledError(wait)
+	}
+	if l.missing = CheckName("the name", user); l.missing == nil {
+		ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+		defer cancel()
+		var stored []byte
+		stored, l.grant, l.missing = options.Store.Verifier(ctx, user)
+		if l.missing != nil && !errors.As(l.missing, new(store.Refusal)) {
+			return verifier, false, l.missing
+		}
+		found = copy(verifier[:], stored) == len(verifier)
+	}
+	return verifier, found, nil
+}
+
+func (l *login) Next(response []byte) ([]byte, bool, error) {
+	challenge, done, err := l.mechanism.Next(response)
+	if err == nil && !done {
+		return challenge, false, nil
+	}
+	if err == nil {
+		err = l.admit()
+	}
+	if errors.Is(err, digestmd5.ErrRefused) || errors.Is(err, errOtherAuthID) {
+		l.session.server.options.Throttle.Failed(l.session.remote.Addr(), l.user)
+		err = errors.Join(err, l.missing)
+	}
+	outcome, reply := judge(err)
+	server := l.session.server
+	server.counters.update(func(c *Stats) { c.Logins[outcome]++ })
+	user := zap.String("user", fmt.Sprintf("%.*s", maxNameBytes, l.user))
+	if err != nil {
+		server.options.Log.Warn("SACRED login refused", l.session.from(), user, zap.String("outcome", string(outcome)), zap.Error(err))
+		return nil, false, reply
+	}
+	server.options.Log.Debug("SACRED login", l.session.from(), user)
+	return challenge, true, nil
+}
+
+// admit gives the session the rights of a user who has proven the password.
+func (l *login) admit() error {
+	s := l.session
+	if s.server.options.Throttle.Succeeded(s.remote.Addr(), l.user) > 0 {
+		return errOvertaken
+	}
+	if !s.ticket.Authenticated() {
+		return errEvicted
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.grant, l.result.Identity = l.grant, l.user
+	s.loggedIn.Store(true)
+	return nil
+}
+
+// judge gives every failure that could tell something about an account the same reply.
+func judge(err error) (LoginOutcome, *beep.Error) {
+	wrong := &beep.Error{Code: beep.CodeAuthFailed, Text: ErrWrongPassword.Error()}
+	switch {
+	case err == nil:
+		return LoginOK, nil
+	case errors.As(err, new(throttledError)):
+		return LoginThrottled, &beep.Error{Code: beep.CodeAuthTemporary, Text: err.Error()}
+	case errors.Is(err, errOvertaken):
+		return LoginThrottled, wrong
+	case errors.Is(err, store.ErrLocked):
+		return LoginLocked, wrong
+	case errors.Is(err, digestmd5.ErrRefused), errors.Is(err, errOtherAuthID):
+		return LoginFailed, wrong
+	case errors.Is(err, digestmd5.ErrInvalid):
+		return LoginInvalid, &beep.Error{Code: beep.CodeAuthFailed, Text: err.Error()}
+	}
+	return LoginError, refusal(err)
+}
