@@ -23,6 +23,7 @@ type commands struct {
 	Policy  policyCommand  `cmd:"" help:"Check a policy file, or explain its decisions."`
 	Probe   probeCommand   `cmd:"" help:"Walk an AMQP endpoint's layers, and show where it fails."`
 	User    userCommand    `cmd:"" help:"Manage the accounts in a users file."`
+	Sacred  sacredCommand  `cmd:"" help:"Run or use a SACRED credential server."`
 	Version versionCommand `cmd:"" help:"Print the version."`
 }
 

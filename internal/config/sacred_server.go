@@ -1,8 +1,40 @@
 package config
 
-// SacredServer is what `sacred serve` reads, beside SACRED_REALM and TLS_*.
+import (
+	"fmt"
+	"net"
+	"time"
+)
+
+// SacredServer is what `sacred serve` reads, beside SACRED_REALM, TLS_* and HANDSHAKE_TIMEOUT.
 type SacredServer struct {
-	Listen string `env:"SACRED_LISTEN" envDefault:":1118"`
-	Store  Secret `env:"SACRED_STORE" secret:"true"`
-	Signup string `env:"SACRED_SIGNUP" envDefault:"invite" oneof:"invite open closed"`
+	Listen      string        `env:"SACRED_LISTEN" envDefault:":1118"`
+	Hostnames   []string      `env:"SACRED_HOSTNAMES"` // beside the names in the certificate
+	Store       Secret        `env:"SACRED_STORE" envDefault:"sacred.db" secret:"true"`
+	StoreKey    Secret        `env:"SACRED_STORE_KEY" secret:"true"`
+	Signup      string        `env:"SACRED_SIGNUP" envDefault:"invite" oneof:"invite open closed"`
+	IdleTimeout time.Duration `env:"SACRED_IDLE_TIMEOUT" envDefault:"5m"`
+	MaxSessions uint32        `env:"SACRED_MAX_SESSIONS" envDefault:"10000"`
+}
+
+// ValidateSacredServer checks that the settings make a SACRED server. It reads no files.
+func (c *Config) ValidateSacredServer() error {
+	p := &problems{origin: c.Origin}
+	if _, _, err := net.SplitHostPort(c.SacredServer.Listen); err != nil {
+		p.add("SACRED_LISTEN", fmt.Sprintf("%q is not an address; write it like :1118 or 127.0.0.1:1118", c.SacredServer.Listen))
+	}
+	if len(c.TLS.Cert) == 0 {
+		p.add("TLS_CERT", "is not set, and SACRED needs TLS for every login; set it and TLS_KEY")
+	}
+	if len(c.TLS.Key) > 0 && len(c.TLS.Key) != len(c.TLS.Cert) {
+		p.add("TLS_KEY", "must name one file for each in TLS_CERT")
+	}
+	if c.SacredServer.IdleTimeout == 0 {
+		p.add("SACRED_IDLE_TIMEOUT", "must be above zero, or silent clients would stay for ever")
+	}
+	if c.SacredServer.MaxSessions == 0 {
+		p.add("SACRED_MAX_SESSIONS", "must be above zero")
+	}
+	c.validateLimits(p)
+	return p.err()
 }

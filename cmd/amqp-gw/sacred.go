@@ -1,0 +1,136 @@
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+	"time"
+
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/sacred"
+	"github.com/amqp-gw/amqp-gw/tlslayer"
+)
+
+type sacredCommand struct {
+	Serve    sacredServeCommand    `cmd:"" help:"Run a SACRED credential server."`
+	Invite   sacredInviteCommand   `cmd:"" help:"Mint a token that creates one account."`
+	Accounts sacredAccountsCommand `cmd:"" help:"List, lock, unlock, reset or remove the store's accounts."`
+	Backup   sacredBackupCommand   `cmd:"" help:"Copy the store to a file, also while servers use it."`
+	Restore  sacredRestoreCommand  `cmd:"" help:"Fill a new store from a backup."`
+
+	Info   sacredInfoCommand   `cmd:"" help:"Show a server's realms and how it takes new accounts."`
+	Create sacredCreateCommand `cmd:"" help:"Create your account."`
+	Passwd sacredPasswdCommand `cmd:"" help:"Change your password."`
+	Remove sacredRemoveCommand `cmd:"" help:"Remove your account and all its credentials."`
+	Put    sacredPutCommand    `cmd:"" help:"Store a file as a credential."`
+	Get    sacredGetCommand    `cmd:"" help:"Fetch a credential."`
+	List   sacredListCommand   `cmd:"" help:"List your credentials."`
+	Delete sacredDeleteCommand `cmd:"" help:"Delete one credential, or all."`
+}
+
+// sacredServerFlags say which server a client command talks to.
+type sacredServerFlags struct {
+	Server  []string      `env:"AMQP_GW_SACRED" placeholder:"URL" help:"The server, as sacred://host:1118. Of several, the first that answers."`
+	CA      string        `env:"AMQP_GW_SACRED_CA" placeholder:"FILE" help:"Verify the server against this CA instead of the system's."`
+	Timeout time.Duration `default:"30s" help:"How long to wait for each server."`
+}
+
+// sacredLoginFlags add whose account it uses.
+type sacredLoginFlags struct {
+	sacredServerFlags
+	User         string `short:"u" required:"" placeholder:"NAME" help:"The account's name."`
+	Realm        string `env:"AMQP_GW_SACRED_REALM" placeholder:"NAME" help:"The realm; by default the server's first."`
+	PasswordFile string `placeholder:"FILE" help:"Read the password from this file, not from a prompt or standard input."`
+}
+
+type sacredWork func(context.Context, *sacred.Client) error
+
+// Validate lets kong refuse a bad server before anybody types a password.
+func (f *sacredServerFlags) Validate() error {
+	_, err := f.addresses()
+	return err
+}
+
+func (f *sacredServerFlags) addresses() ([]string, error) {
+	var addresses []string
+	for _, server := range f.Server {
+		if server = strings.TrimSpace(server); server == "" {
+			continue
+		}
+		if !strings.Contains(server, "://") {
+			server = "sacred://" + server
+		}
+		var endpoint config.Endpoint
+		if endpoint.UnmarshalText([]byte(server)) != nil || endpoint.Scheme != "sacred" || endpoint.User != "" {
+			return nil, errors.New("write the server like sacred://host:1118, without a user or path")
+		}
+		addresses = append(addresses, endpoint.Address)
+	}
+	if len(addresses) == 0 {
+		return nil, errors.New("name the server with --server or AMQP_GW_SACRED")
+	}
+	return addresses, nil
+}
+
+// connected runs work on a session with the first server that can be reached.
+func (f *sacredServerFlags) connected(ctx context.Context, work sacredWork) error {
+	addresses, err := f.addresses()
+	if err != nil {
+		return err
+	}
+	var trust *tlslayer.Trust
+	if f.CA != "" {
+		if trust, err = tlslayer.LoadTrust(f.CA); err != nil {
+			return err
+		}
+	}
+	var failures []error
+	for _, address := range addresses {
+		host, _, _ := net.SplitHostPort(address)
+		dialled, err := f.try(ctx, address, tlslayer.ClientConfig(host, trust, nil), work)
+		if dialled {
+			return err
+		}
+		if errors.Is(err, sacred.ErrUntrusted) {
+			err = fmt.Errorf("%w\nName its CA with --ca, and call the server by a name in its certificate", err)
+		}
+		failures = append(failures, err)
+	}
+	return errors.Join(failures...)
+}
+
+func (f *sacredServerFlags) try(ctx context.Context, address string, config *tls.Config, work sacredWork) (dialled bool, err error) {
+	ctx, cancel := context.WithTimeout(ctx, f.Timeout)
+	defer cancel()
+	client, err := sacred.Dial(ctx, address, config)
+	if err != nil {
+		return false, err
+	}
+	defer client.Close()
+	return true, work(ctx, client)
+}
+
+func (f *sacredLoginFlags) password(ctx context.Context) (string, error) {
+	return readPassword(ctx, "Password for "+printable(f.User), f.PasswordFile)
+}
+
+// loggedIn asks for the password and runs work on a session of the account.
+func (f *sacredLoginFlags) loggedIn(ctx context.Context, work sacredWork) error {
+	password, err := f.password(ctx)
+	if err != nil {
+		return err
+	}
+	return f.loggedInWith(ctx, password, work)
+}
+
+func (f *sacredLoginFlags) loggedInWith(ctx context.Context, password string, work sacredWork) error {
+	return f.connected(ctx, func(ctx context.Context, client *sacred.Client) error {
+		if err := client.Login(ctx, f.User, password, f.Realm); err != nil {
+			return err
+		}
+		return work(ctx, client)
+	})
+}

@@ -1,0 +1,215 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"text/tabwriter"
+	"time"
+
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/sacred"
+	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
+	"github.com/amqp-gw/amqp-gw/internal/textfile"
+)
+
+// openSacredStore opens the store that the settings name. If there is none, it makes one
+// when created is not nil, and tells it.
+func openSacredStore(ctx context.Context, settings *config.Config, created func(*store.Store)) (*store.Store, error) {
+	options := store.Options{Location: string(settings.SacredServer.Store), Key: string(settings.SacredServer.StoreKey)}
+	if settings.Origin.Given("SACRED_STORE_KEY") && options.Key == "" {
+		return nil, settings.Origin.Problem("SACRED_STORE_KEY", errors.New("the key is empty"))
+	}
+	if err := store.CheckKey(options.Key); err != nil {
+		return nil, settings.Origin.Problem("SACRED_STORE_KEY", err)
+	}
+	s, err := store.Open(ctx, options)
+	if errors.Is(err, store.ErrNoStore) && created != nil {
+		options.Create = true
+		if s, err = store.Open(ctx, options); err == nil {
+			created(s)
+		}
+	}
+	switch {
+	case errors.Is(err, store.ErrNoStore):
+		err = fmt.Errorf("%w; use the server's settings", err)
+	case errors.Is(err, store.ErrKeyNeeded), errors.Is(err, store.ErrWrongKey):
+		err = fmt.Errorf("%w; set AMQP_GW_SACRED_STORE_KEY_FILE to the file with its key", err)
+	case errors.Is(err, store.ErrKeyUnneeded):
+		err = fmt.Errorf("%w; to encrypt it, run `sacred backup` without the key, then `sacred restore` into a new store with it", err)
+	}
+	return s, settings.Origin.Problem("SACRED_STORE", err)
+}
+
+func noteNewStore(s *store.Store) {
+	fmt.Fprintln(os.Stderr, "Created the store", printable(s.String()))
+}
+
+// withSacredStore runs an operator's command. These work on the database itself, beside any running servers.
+func withSacredStore(ctx context.Context, created func(*store.Store), work func(*store.Store, config.SacredServer) error) error {
+	settings, err := config.Load(os.Environ())
+	for _, warning := range settings.Warnings {
+		fmt.Fprintln(os.Stderr, "Warning:", printable(warning))
+	}
+	if err != nil {
+		return err
+	}
+	s, err := openSacredStore(ctx, settings, created)
+	if err != nil {
+		return err
+	}
+	return errors.Join(work(s, settings.SacredServer), s.Close())
+}
+
+type sacredInviteCommand struct {
+	User    string        `short:"u" placeholder:"NAME" help:"Let the token create this account only."`
+	Expires time.Duration `default:"72h" help:"How long the token is good for."`
+}
+
+func (c *sacredInviteCommand) Run(ctx context.Context) error {
+	if c.Expires <= 0 {
+		return usageError("--expires must be above zero, such as 30m or 72h")
+	}
+	if err := sacred.CheckName("the account name", c.User); err != nil && c.User != "" {
+		return usageError(err.Error())
+	}
+	return withSacredStore(ctx, noteNewStore, func(s *store.Store, settings config.SacredServer) error {
+		if sacred.Signup(settings.Signup) == sacred.SignupClosed {
+			return errors.New("AMQP_GW_SACRED_SIGNUP is closed, so no invitation would work: set it to invite")
+		}
+		token, err := s.Invite(ctx, c.User, c.Expires)
+		if err == nil {
+			_, err = fmt.Println(token)
+		}
+		return err
+	})
+}
+
+type sacredAccountsCommand struct {
+	List   sacredAccountsListCommand   `cmd:"" help:"List the accounts."`
+	Lock   sacredAccountsLockCommand   `cmd:"" help:"Refuse an account's logins and end its sessions' rights."`
+	Unlock sacredAccountsUnlockCommand `cmd:"" help:"Let a locked account log in again."`
+	Reset  sacredAccountsResetCommand  `cmd:"" help:"Set a new password. The credentials stay."`
+	Remove sacredAccountsRemoveCommand `cmd:"" help:"Remove an account and all its credentials."`
+}
+
+type sacredAccountsListCommand struct {
+	JSON bool `help:"Print JSON."`
+}
+
+func (c *sacredAccountsListCommand) Run(ctx context.Context) error {
+	return withSacredStore(ctx, nil, func(s *store.Store, _ config.SacredServer) error {
+		accounts, err := s.Accounts(ctx)
+		if err != nil {
+			return err
+		}
+		if c.JSON {
+			return json.NewEncoder(os.Stdout).Encode(accounts)
+		}
+		table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+		fmt.Fprintln(table, "NAME\tSTATE\tCREDENTIALS\tCREATED")
+		for _, account := range accounts {
+			state := "active"
+			if account.Locked {
+				state = "locked"
+			}
+			fmt.Fprintf(table, "%s\t%s\t%d\t%s\n", printable(account.Name), state, account.Credentials, account.Created.Format(time.RFC3339))
+		}
+		return table.Flush()
+	})
+}
+
+type sacredAccountArgument struct {
+	Name string `arg:"" help:"The account's name."`
+}
+
+func (a sacredAccountArgument) change(ctx context.Context, done string, work func(*store.Store) error) error {
+	err := withSacredStore(ctx, nil, func(s *store.Store, _ config.SacredServer) error { return work(s) })
+	if errors.Is(err, store.ErrNoAccount) {
+		return fmt.Errorf("there is no account %q: see `amqp-gw sacred accounts list`", a.Name)
+	}
+	return reportDone(err, done, a.Name)
+}
+
+type sacredAccountsLockCommand struct{ sacredAccountArgument }
+
+func (c *sacredAccountsLockCommand) Run(ctx context.Context) error {
+	return c.change(ctx, "Locked %q.", func(s *store.Store) error { return s.SetLocked(ctx, c.Name, true) })
+}
+
+type sacredAccountsUnlockCommand struct{ sacredAccountArgument }
+
+func (c *sacredAccountsUnlockCommand) Run(ctx context.Context) error {
+	return c.change(ctx, "Unlocked %q.", func(s *store.Store) error { return s.SetLocked(ctx, c.Name, false) })
+}
+
+type sacredAccountsResetCommand struct {
+	sacredAccountArgument
+	PasswordFile string `placeholder:"FILE" help:"Read the new password from this file, not from a prompt or standard input."`
+}
+
+func (c *sacredAccountsResetCommand) Run(ctx context.Context) error {
+	return c.change(ctx, "Reset the password of %q.", func(s *store.Store) error {
+		password, err := readNewPassword(ctx, "New password for "+printable(c.Name), c.PasswordFile)
+		if err != nil {
+			return err
+		}
+		return s.Reset(ctx, c.Name, func(realm string) []byte { return sacred.Verifier(c.Name, realm, password) })
+	})
+}
+
+type sacredAccountsRemoveCommand struct {
+	sacredAccountArgument
+	Yes bool `help:"Confirm: this cannot be undone."`
+}
+
+func (c *sacredAccountsRemoveCommand) Run(ctx context.Context) error {
+	if !c.Yes {
+		return errConfirmRemoval
+	}
+	return c.change(ctx, "Removed account %q.", func(s *store.Store) error { return s.RemoveAccount(ctx, c.Name) })
+}
+
+type sacredBackupCommand struct {
+	File string `arg:"" help:"The new file."`
+}
+
+func (c *sacredBackupCommand) Run(ctx context.Context) error {
+	err := withSacredStore(ctx, nil, func(s *store.Store, _ config.SacredServer) error { return s.Backup(ctx, c.File) })
+	return reportDone(err, "Wrote %q.", c.File)
+}
+
+type sacredRestoreCommand struct {
+	File    string `arg:"" help:"The backup."`
+	KeyFile string `placeholder:"FILE" help:"The backup's key, if it is not the new store's."`
+}
+
+func (c *sacredRestoreCommand) Run(ctx context.Context) error {
+	err := withSacredStore(ctx, noteNewStore, func(s *store.Store, settings config.SacredServer) error {
+		backup, err := c.open(ctx, string(settings.StoreKey))
+		if err != nil {
+			return err
+		}
+		defer backup.Close()
+		return s.Restore(ctx, backup)
+	})
+	return reportDone(err, "Restored %q.", c.File)
+}
+
+func (c *sacredRestoreCommand) open(ctx context.Context, key string) (_ *store.Store, err error) {
+	if c.KeyFile != "" {
+		if key, err = textfile.ReadSecret(c.KeyFile); err != nil {
+			return nil, err
+		}
+	}
+	backup, err := store.Open(ctx, store.Options{Location: c.File, Key: key})
+	if errors.Is(err, store.ErrKeyUnneeded) {
+		return store.Open(ctx, store.Options{Location: c.File})
+	}
+	if errors.Is(err, store.ErrKeyNeeded) || errors.Is(err, store.ErrWrongKey) {
+		return nil, fmt.Errorf("%w; name the backup's key with --key-file", err)
+	}
+	return backup, err
+}
