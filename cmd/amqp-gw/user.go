@@ -33,21 +33,15 @@ func (f usersFileFlags) Validate() error {
 // report prints what was done, and what the gateway will hold against the file.
 func (f usersFileFlags) report(result, name string) error {
 	if users, err := auth.LoadUsers(f.File); err != nil {
-		warnOfUsers("the gateway will refuse this file:\n" + err.Error())
+		printWarnings(append(strings.Split(err.Error(), "\n"), "the gateway refuses the file until that is mended"))
 	} else {
-		warnOfUsers(users.Warnings()...)
+		printWarnings(users.Warnings())
 	}
 	if f.JSON {
 		return json.NewEncoder(os.Stdout).Encode(map[string]string{"name": name, "result": result})
 	}
 	_, err := fmt.Println(result, printable(name))
 	return err
-}
-
-func warnOfUsers(warnings ...string) {
-	for _, warning := range warnings {
-		fmt.Fprintln(os.Stderr, "warning:", printableLines(warning))
-	}
 }
 
 type userAddCommand struct {
@@ -111,7 +105,7 @@ func (c userListCommand) Run() error {
 	if err != nil {
 		return err
 	}
-	warnOfUsers(users.Warnings()...)
+	printWarnings(users.Warnings())
 	if c.JSON {
 		return json.NewEncoder(os.Stdout).Encode(users.Accounts())
 	}

@@ -7,6 +7,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
@@ -25,6 +26,24 @@ var (
 )
 
 func denied(cause string) error { return fmt.Errorf("%w: %s", ErrDenied, cause) }
+
+// OptionErrors is the only error of NewLDAP and NewTokens: what is wrong with each
+// faulty option, by the name of its field.
+type OptionErrors map[string]error
+
+func (e OptionErrors) Error() string {
+	var lines []string
+	for _, option := range slices.Sorted(maps.Keys(e)) {
+		lines = append(lines, option+": "+e[option].Error())
+	}
+	return strings.Join(lines, "\n")
+}
+
+func (e OptionErrors) add(option string, err error) {
+	if err != nil {
+		e[option] = errors.Join(e[option], err)
+	}
+}
 
 const (
 	xoauth2      = "XOAUTH2"

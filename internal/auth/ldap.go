@@ -63,27 +63,30 @@ func NewLDAP(o LDAPOptions) (*LDAP, error) {
 	o.Timeout = cmp.Or(o.Timeout, 4*time.Second)
 	l := &LDAP{options: o, connections: make(chan struct{}, maxLDAPConnections)}
 
-	problems := []error{checkFilter("user", o.UserFilter, "${user}"), checkFilter("group", o.GroupFilter, "${dn}", "${user}")}
+	faults := OptionErrors{}
+	faults.add("UserFilter", checkFilter(o.UserFilter, "${user}"))
+	faults.add("GroupFilter", checkFilter(o.GroupFilter, "${dn}", "${user}"))
 	for _, text := range o.URLs {
 		server, err := parseLDAPURL(text, o.CA)
-		l.servers, problems = append(l.servers, server), append(problems, err)
+		faults.add("URLs", err)
+		l.servers = append(l.servers, server)
 	}
 	if len(o.URLs) == 0 {
-		problems = append(problems, errors.New("no server is given"))
+		faults.add("URLs", errors.New("is not set; give ldaps://host[:port]"))
 	}
 	if o.UserBase == "" {
-		problems = append(problems, errors.New("the user base is missing; give one such as ou=people,dc=example,dc=org"))
+		faults.add("UserBase", errors.New("is not set; say where the accounts are, like ou=people,dc=example,dc=org"))
 	}
-	for _, base := range []string{o.UserBase, o.GroupBase} {
+	for option, base := range map[string]string{"UserBase": o.UserBase, "GroupBase": o.GroupBase} {
 		if _, err := ldap.ParseDN(base); err != nil {
-			problems = append(problems, fmt.Errorf("the base %q is not a distinguished name such as ou=people,dc=example,dc=org", base))
+			faults.add(option, fmt.Errorf("%q is not a distinguished name; write it like ou=people,dc=example,dc=org", base))
 		}
 	}
-	if (o.BindDN == "") != (o.BindPassword == "") {
-		problems = append(problems, errors.New("the bind DN and the bind password go together; give both or neither"))
+	if o.BindDN != "" && o.BindPassword == "" {
+		faults.add("BindPassword", errors.New("is not set; give the password of the bind DN"))
 	}
-	if err := errors.Join(problems...); err != nil {
-		return nil, err
+	if len(faults) > 0 {
+		return nil, faults
 	}
 	return l, nil
 }
@@ -104,16 +107,16 @@ func parseLDAPURL(text string, ca *tlslayer.Trust) (ldapServer, error) {
 	}, nil
 }
 
-func checkFilter(kind, filter string, placeholders ...string) error {
+func checkFilter(filter string, placeholders ...string) error {
 	filled := filter
 	for _, placeholder := range placeholders {
 		filled = strings.ReplaceAll(filled, placeholder, "x")
 	}
 	if filled == filter || strings.Contains(filled, "${") {
-		return fmt.Errorf("the %s filter %q must use %s, and no other placeholder; in a shell, put it in single quotes", kind, filter, strings.Join(placeholders, " or "))
+		return fmt.Errorf("%q must use %s, and no other placeholder; in a shell, put it in single quotes", filter, strings.Join(placeholders, " or "))
 	}
 	if _, err := ldap.CompileFilter(filled); err != nil {
-		return fmt.Errorf("the %s filter %q is malformed; write it in parentheses, like (uid=${user})", kind, filter)
+		return fmt.Errorf("%q is not a filter; write it in parentheses, like (uid=${user})", filter)
 	}
 	return nil
 }

@@ -77,7 +77,7 @@ func TestBadLDAPOptions(t *testing.T) {
 	_, err := NewLDAP(LDAPOptions{
 		URLs: []string{"localhost:389", "ldap://a:b@localhost"}, BindDN: "cn=x", GroupBase: "groups", UserFilter: "(uid=)", GroupFilter: "member=${dn}",
 	})
-	for _, want := range []string{"is not ldaps://", "holds a password", "go together", "user base is missing", "not a distinguished name", "must use ${user}", "in parentheses"} {
+	for _, want := range []string{"is not ldaps://", "holds a password", "BindPassword: is not set", "UserBase: is not set", "not a distinguished name", "must use ${user}", "in parentheses"} {
 		wantText(t, fmt.Sprint(err), want)
 	}
 }

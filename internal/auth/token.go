@@ -30,7 +30,7 @@ type TokenOptions struct {
 	Issuer      string
 	Audiences   []string        // a token must name one of them
 	KeysURL     string          // a JWKS; without it or KeysFile, OpenID Connect discovery at Issuer finds one
-	KeysFile    string          // a JWKS
+	KeysFile    string          // a JWKS, used in place of KeysURL
 	CA          *tlslayer.Trust // for fetching; the system's roots if nil
 	NameClaim   string          // "sub" if empty
 	GroupsClaim string          // "groups" if empty
@@ -55,21 +55,27 @@ func NewTokens(options TokenOptions) (*Tokens, error) {
 	options.NameClaim = cmp.Or(options.NameClaim, "sub")
 	options.GroupsClaim = cmp.Or(options.GroupsClaim, "groups")
 	t := &Tokens{options: options}
+	faults := OptionErrors{}
+	if options.Issuer == "" {
+		faults.add("Issuer", errors.New("is not set; give the iss claim of your tokens"))
+	}
+	if len(options.Audiences) == 0 {
+		faults.add("Audiences", errors.New("is not set, so a token for any other service would get in; give the aud claim of tokens for this gateway"))
+	}
 	var err error
 	switch {
-	case options.Issuer == "":
-		err = errors.New("the issuer is missing; give the iss claim of your tokens")
-	case len(options.Audiences) == 0 || slices.Contains(options.Audiences, ""):
-		err = errors.New("the audience is missing; give the aud claim of tokens that are meant for this gateway")
-	case options.KeysFile != "" && options.KeysURL != "":
-		err = errors.New("the keys have both a file and a URL; give one")
 	case options.KeysFile != "":
 		t.file, err = loadKeys(options.KeysFile)
-	default:
+		faults.add("KeysFile", err)
+	case options.KeysURL != "":
 		t.remote, err = newRemoteKeys(options)
+		faults.add("KeysURL", err)
+	case options.Issuer != "":
+		t.remote, err = newRemoteKeys(options)
+		faults.add("Issuer", err)
 	}
-	if err != nil {
-		return nil, err
+	if len(faults) > 0 {
+		return nil, faults
 	}
 	return t, nil
 }

@@ -199,8 +199,8 @@ func TestMisbehavingIssuers(t *testing.T) {
 func TestBadTokenOptions(t *testing.T) {
 	audiences := []string{"x"}
 	for want, options := range map[string]TokenOptions{
-		"issuer is missing":      {Audiences: audiences},
-		"audience is missing":    {Issuer: "https://localhost"},
+		"Issuer: is not set":     {Audiences: audiences},
+		"Audiences: is not set":  {Issuer: "https://localhost"},
 		"not an https:// URL":    {Issuer: "http://issuer.invalid", Audiences: audiences},
 		"holds a password":       {Issuer: "me", Audiences: audiences, KeysURL: "https://a:b@localhost"},
 		"not a JSON Web Key Set": {Issuer: "me", Audiences: audiences, KeysFile: peers.WriteFile(t, "keys", "{}")},

@@ -3,6 +3,8 @@ package gateway
 import (
 	"crypto/tls"
 	"crypto/x509"
+	"errors"
+	"maps"
 	"slices"
 
 	"github.com/emersion/go-sasl"
@@ -39,13 +41,62 @@ func (l *loading) identity(r *route) {
 			l.warn("USERS_FILE", options.Users.Warnings()...)
 		}
 	}
+	if len(settings.LDAP.URLs) > 0 {
+		options.Directory = l.ldap(settings.LDAP)
+	}
+	if settings.JWT.Issuer != "" {
+		options.Tokens = l.tokens(settings.JWT)
+	}
 	if r.TLS.ClientCA != "" && !options.NeedPassword {
-		options.CertificateName = tlslayer.CommonName
+		options.CertificateName = tlslayer.NameField(settings.CertificateName)
 	}
 	// A source that is missing or failed to load has been reported, and would only be reported again.
 	if len(l.problems) == problemsBefore && r.HasIdentitySource() {
 		r.auth, err = auth.New(options)
 		l.check("MECHANISMS", err)
+	}
+}
+
+func (l *loading) ldap(settings config.LDAP) *auth.LDAP {
+	directory, err := auth.NewLDAP(auth.LDAPOptions{
+		URLs:           settings.URLs,
+		CA:             l.trust("LDAP_CA", settings.CA),
+		BindDN:         settings.BindDN,
+		BindPassword:   string(settings.BindPassword),
+		UserBase:       settings.UserBase,
+		UserFilter:     settings.UserFilter,
+		NameAttribute:  settings.NameAttribute,
+		GroupBase:      settings.GroupBase,
+		GroupFilter:    settings.GroupFilter,
+		GroupAttribute: settings.GroupAttribute,
+		Timeout:        settings.Timeout,
+	})
+	l.checkOptions(err, map[string]string{
+		"URLs": "LDAP_URL", "BindPassword": "LDAP_BIND_PASSWORD", "UserBase": "LDAP_USER_BASE", "UserFilter": "LDAP_USER_FILTER",
+		"GroupBase": "LDAP_GROUP_BASE", "GroupFilter": "LDAP_GROUP_FILTER",
+	})
+	return directory
+}
+
+func (l *loading) tokens(settings config.JWT) *auth.Tokens {
+	tokens, err := auth.NewTokens(auth.TokenOptions{
+		Issuer:      settings.Issuer,
+		Audiences:   settings.Audiences,
+		KeysURL:     settings.KeysURL,
+		KeysFile:    string(settings.KeysFile),
+		CA:          l.trust("JWT_CA", settings.CA),
+		NameClaim:   settings.NameClaim,
+		GroupsClaim: settings.GroupsClaim,
+	})
+	l.checkOptions(err, map[string]string{"Issuer": "JWT_ISSUER", "Audiences": "JWT_AUDIENCE", "KeysURL": "JWT_JWKS_URL", "KeysFile": "JWT_JWKS_FILE"})
+	return tokens
+}
+
+// checkOptions notes each faulty option of a source under the setting that it came from.
+func (l *loading) checkOptions(err error, settingOf map[string]string) {
+	faults, _ := errors.AsType[auth.OptionErrors](err)
+	for _, option := range slices.Sorted(maps.Keys(faults)) {
+		l.check(settingOf[option], faults[option])
 	}
 }
 
@@ -76,4 +127,9 @@ func (r *route) allMechanisms() []string {
 }
 
 // accountKey is one spelling for all the names that open the same account, for the back-off.
-func (r *route) accountKey(user string) string { return r.Name + "/" + user }
+func (r *route) accountKey(user string) string {
+	if len(r.Identity.LDAP.URLs) > 0 {
+		user = auth.FoldName(user)
+	}
+	return r.Name + "/" + user
+}
