@@ -43,15 +43,16 @@ func (s *Stream) open(sealed []byte, deliver func([]byte)) error {
 	defer buffers.Put(plain)
 	s.under.in = sealed
 	var err error
-	for err == nil {
-		n := 0
-		for err == nil && n < batchSize {
-			var got int
-			got, err = s.tls.Read(plain[n:batchSize])
-			n += got
-		}
-		if n > 0 {
+	for n, more := 0, true; more; {
+		var got int
+		got, err = s.tls.Read(plain[n:batchSize])
+		n += got
+		full := n == batchSize
+		// A read that left room has used up its record, and crypto/tls is never given the next.
+		more = err == nil && (full || len(s.under.in) > 0)
+		if full || !more && n > 0 {
 			deliver(plain[:n])
+			n = 0
 		}
 	}
 	s.under.in = nil

@@ -1,0 +1,69 @@
+//go:build !race
+
+// The race detector allocates, enlarges stacks and empties pools, so these tests need a build without it.
+
+package tunnel
+
+import (
+	"bytes"
+	"io"
+	"runtime"
+	"testing"
+
+	"github.com/amqp-gw/amqp-gw/internal/amqp"
+)
+
+func TestARoundTripAllocatesNothing(t *testing.T) {
+	// crypto/tls allocates 24 bytes for each record that it reads: once in the tunnel, once in the test.
+	const byTLS = 2
+	for name, c := range map[string]struct {
+		client transport
+		rules  *Rules
+		most   float64
+	}{
+		"spliced": {overTCP, nil, 0}, "with rules": {overTCP, rules(t), 0},
+		"TLS": {overTLS, nil, byTLS}, "TLS with rules": {overTLS, rules(t), byTLS},
+	} {
+		r := start(t, c.client, overTCP, c.rules)
+		r.begin(t)
+		send(t, r.client, attachTo("ok"))
+		expect(t, r.broker, attachTo("ok"))
+		got := make([]byte, len(transfer))
+		pass := func(from io.Writer, to io.Reader) {
+			if _, err := from.Write(transfer); err != nil {
+				t.Fatal(err)
+			}
+			if _, err := io.ReadFull(to, got); err != nil || !bytes.Equal(got, transfer) {
+				t.Fatal(err)
+			}
+		}
+		if n := testing.AllocsPerRun(500, func() { pass(r.client, r.broker); pass(r.broker, r.client) }); n > c.most {
+			t.Errorf("%s: %v allocations", name, n)
+		}
+	}
+}
+
+func TestAnIdleTunnelHoldsNoBuffer(t *testing.T) {
+	inUse := func() int {
+		var stats runtime.MemStats
+		for range 3 { // pools and stacks shrink by steps
+			runtime.GC()
+		}
+		runtime.ReadMemStats(&stats)
+		return int(stats.HeapAlloc + stats.StackInuse)
+	}
+	const count = 100
+	message := frame(amqp.Transfer{}.Encode(), make([]byte, 32<<10)...)
+	before := inUse()
+	for range count {
+		r := start(t, overTLS, overTCP, nil)
+		send(t, r.client, message)
+		expect(t, r.broker, message)
+		send(t, r.broker, message)
+		expect(t, r.client, message)
+		r.client = nil // the test's own TLS state is not the tunnel's
+	}
+	if each := (inUse() - before) / count; each > 40<<10 {
+		t.Errorf("an idle tunnel holds %d bytes", each)
+	}
+}
