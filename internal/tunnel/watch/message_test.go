@@ -227,9 +227,10 @@ func TestBodiesStreamAndHeadsAreBounded(t *testing.T) {
 }
 
 func TestAMessageIsNeitherCopiedNorAllocatedFor(t *testing.T) {
-	r := bySubject(t)
+	r := begun(t, Rules{Grant: usual, UserID: "alice"})
+	r.attached(sender(0, ""))
 	message := slices.Concat(annotations(amqp.Symbol("x-cc"), amqp.List(amqp.Text("ok.copy"))),
-		amqp.Properties{UserID: []byte("alice"), Subject: amqp.Text("ok")}.Encode(), hello)
+		amqp.Properties{UserID: []byte("alice"), To: amqp.Text("ok")}.Encode(), hello)
 	accepted := amqp.Disposition{State: amqp.Composite(amqp.CodeAccepted)}
 	fromClient := slices.Concat(up(first(0, 0, false), message), up(accepted), up(amqp.Flow{}))
 	fromBroker := slices.Concat(down(first(101, 0, false), message), down(accepted), down(amqp.Flow{}))
