@@ -1,0 +1,129 @@
+package main
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+
+	"go.uber.org/zap"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/amqp-gw/amqp-gw/internal/auth"
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/devca"
+	"github.com/amqp-gw/amqp-gw/internal/gateway"
+	"github.com/amqp-gw/amqp-gw/internal/memqueue"
+)
+
+const (
+	demoUser  = "demo"
+	demoQueue = "greetings"
+)
+
+type demoCommand struct {
+	Once bool   `help:"Exit after the message has passed."`
+	Port uint16 `placeholder:"N" help:"Listen on this port of 127.0.0.1. Default: a free one."`
+}
+
+// demo is a gateway, what stands behind it, and what a client needs to get in.
+type demo struct {
+	dir      string
+	ca       *devca.CA
+	password string
+	settings []string // the gateway's environment
+
+	caFile, passwordFile, url string
+}
+
+func (c demoCommand) Run(ctx context.Context) (err error) {
+	d := &demo{ca: devca.New("amqp-gw demo CA"), password: rand.Text()}
+	if d.dir, err = os.MkdirTemp("", "amqp-gw-demo-"); err != nil {
+		return err
+	}
+	defer os.RemoveAll(d.dir)
+	d.set("LISTEN", fmt.Sprintf("amqps://127.0.0.1:%d", c.Port))
+	if err := errors.Join(d.makeCertificate(), d.makeAccount()); err != nil {
+		return err
+	}
+
+	// What stands behind the gateway stops after it.
+	backendCtx, stopBackends := context.WithCancel(context.WithoutCancel(ctx))
+	var backends errgroup.Group
+	defer func() {
+		stopBackends()
+		err = errors.Join(err, backends.Wait())
+	}()
+	if err := d.startQueue(backendCtx, &backends); err != nil {
+		return err
+	}
+	level := zap.NewAtomicLevelAt(zap.WarnLevel)
+	g, err := d.startGateway(level)
+	if err != nil {
+		return err
+	}
+	defer g.Stop()
+
+	if err := d.tour(ctx); err != nil || c.Once {
+		return err
+	}
+	level.SetLevel(zap.InfoLevel)
+	d.invite()
+	<-ctx.Done()
+	return nil
+}
+
+func (d *demo) set(name, value string) { d.settings = append(d.settings, config.Prefix+name+"="+value) }
+
+func (d *demo) makeCertificate() error {
+	certFile, keyFile, err := d.ca.Server().Write(d.dir, "gateway")
+	if err != nil {
+		return err
+	}
+	d.set("TLS_CERT", certFile)
+	d.set("TLS_KEY", keyFile)
+	d.caFile, err = d.ca.WriteRoot(d.dir, "ca")
+	return err
+}
+
+func (d *demo) makeAccount() error {
+	usersFile := filepath.Join(d.dir, "users")
+	d.set("USERS_FILE", usersFile)
+	d.passwordFile = filepath.Join(d.dir, "password")
+	_, err := auth.SetUser(usersFile, auth.UserChange{Name: demoUser, Password: d.password})
+	return errors.Join(err, os.WriteFile(d.passwordFile, []byte(d.password+"\n"), 0o600))
+}
+
+// startQueue gives the queue an account that only the gateway knows.
+func (d *demo) startQueue(ctx context.Context, backends *errgroup.Group) error {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return err
+	}
+	secret := rand.Text()
+	queue := &memqueue.Broker{Accounts: map[string]string{"gateway": secret}}
+	backends.Go(func() error { return queue.Serve(ctx, listener) })
+	d.set("UPSTREAM", "amqp://gateway:"+secret+"@"+listener.Addr().String())
+	return nil
+}
+
+func (d *demo) startGateway(level zap.AtomicLevel) (*gateway.Gateway, error) {
+	d.set("ADMIN", "off")
+	d.set("DRAIN_GRACE", "0s")
+	settings, err := config.Load(d.settings)
+	if err != nil {
+		return nil, err
+	}
+	log, err := newLogger(settings.Log)
+	if err != nil {
+		return nil, err
+	}
+	g, err := gateway.Start(settings, log.WithOptions(zap.IncreaseLevel(level)))
+	if err == nil {
+		d.url = g.URLs()[0]
+	}
+	return g, err
+}

@@ -1,0 +1,98 @@
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/Azure/go-amqp"
+
+	"github.com/amqp-gw/amqp-gw/internal/probe"
+)
+
+const demoTimeout = time.Minute
+
+func (d *demo) tour(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, demoTimeout)
+	defer cancel()
+	fmt.Printf("A gateway with a throw-away CA and the account %q, before an in-memory queue:\n\n", demoUser)
+	fmt.Printf("    client --TLS, SASL--> %s --service account--> queue\n\n", d.url)
+
+	fmt.Print("The layers, as `amqp-gw probe` sees them:\n\n")
+	target, err := probe.ParseURL(d.url)
+	if err != nil {
+		return err
+	}
+	trust := &tls.Config{RootCAs: d.ca.Pool(), ServerName: "localhost"}
+	if !probe.Run(ctx, probe.Options{URL: target, TLS: trust, User: demoUser, Password: d.password}, printStep) {
+		return errors.New("the demo's gateway did not let its own client in")
+	}
+
+	fmt.Print("\nA message through the gateway, with go-amqp:\n\n")
+	conn, err := amqp.Dial(ctx, d.url, &amqp.ConnOptions{TLSConfig: trust, SASLType: amqp.SASLTypePlain(demoUser, d.password)})
+	if err != nil {
+		return err
+	}
+	return errors.Join(passMessage(ctx, conn), conn.Close())
+}
+
+func passMessage(ctx context.Context, conn *amqp.Conn) error {
+	const greeting = "Hello through amqp-gw"
+	session, err := conn.NewSession(ctx, nil)
+	if err != nil {
+		return err
+	}
+	sender, err := session.NewSender(ctx, demoQueue, nil)
+	if err != nil {
+		return err
+	}
+	if err := sender.Send(ctx, amqp.NewMessage([]byte(greeting)), nil); err != nil {
+		return err
+	}
+	fmt.Printf("sent      %q to %s\n", greeting, demoQueue)
+	receiver, err := session.NewReceiver(ctx, demoQueue, nil)
+	if err != nil {
+		return err
+	}
+	message, err := receiver.Receive(ctx, nil)
+	if err != nil {
+		return err
+	}
+	fmt.Printf("received  %q from %s\n", message.GetData(), demoQueue)
+	return receiver.AcceptMessage(ctx, message)
+}
+
+func (d *demo) invite() {
+	program, err := os.Executable() // under `go run` there is no amqp-gw on PATH
+	if err != nil {
+		program = "amqp-gw"
+	}
+	fmt.Printf(`
+Connect your own AMQP 1.0 client. Any address is a queue.
+
+    URL            %s
+    CA file        %s
+    SASL           PLAIN
+    User           %s
+    Password file  %s
+
+The certificate is for localhost and 127.0.0.1. For example:
+
+    %s probe %[1]s --user %[3]s \
+        --ca %[6]s --password-file %[7]s
+
+The gateway's log follows. Ctrl-C stops it and removes these files.
+`, d.url, d.caFile, demoUser, d.passwordFile, quoteWord(program), quoteWord(d.caFile), quoteWord(d.passwordFile))
+}
+
+// quoteWord keeps a path with spaces in one piece, in the shells of Unix and Windows alike.
+func quoteWord(path string) string {
+	if strings.Contains(path, " ") {
+		return `"` + path + `"`
+	}
+	return path
+}
