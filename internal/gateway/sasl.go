@@ -90,10 +90,13 @@ func (h *handshake) startExchange() (auth.Exchange, error) {
 
 // converse carries challenges and responses until the mechanism is done, and returns its last data.
 func (h *handshake) converse(mechanism sasl.Server, response []byte) ([]byte, error) {
-	for range maxChallenges + 1 {
+	for sent := 0; ; sent++ {
 		challenge, done, err := mechanism.Next(response)
 		if err != nil || done {
 			return challenge, err
+		}
+		if sent == maxChallenges {
+			return nil, fmt.Errorf("%w: the exchange goes on after %d challenges", auth.ErrDenied, maxChallenges)
 		}
 		if err := saslframe.Write(h.client, saslframe.Challenge{Data: challenge}); err != nil {
 			return nil, err
@@ -104,7 +107,6 @@ func (h *handshake) converse(mechanism sasl.Server, response []byte) ([]byte, er
 		}
 		response = answer.Data
 	}
-	return nil, fmt.Errorf("%w: the exchange goes on after %d challenges", auth.ErrDenied, maxChallenges)
 }
 
 func readSASL[T saslframe.Init | saslframe.Response](h *handshake) (want T, err error) {

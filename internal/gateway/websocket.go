@@ -80,7 +80,8 @@ func originAllowed(origin string, allowed []string) bool {
 		if !wildcard {
 			return origin == before
 		}
-		return strings.HasPrefix(origin, before) && strings.HasSuffix(origin[len(before):], after)
+		rest, ok := strings.CutPrefix(origin, before)
+		return ok && strings.HasSuffix(rest, after) && !strings.Contains(rest, ",")
 	})
 }
 
