@@ -57,7 +57,6 @@ func TestAClientsAddressTravelsFromHAProxyToRabbitMQ(t *testing.T) {
 	t.Parallel()
 	haproxy := peers.Need(t, "haproxy")
 	rabbit := peers.StartRabbitMQ(t, "proxy_protocol = true")
-	rabbit.AddUser(t, "alice", "/")
 	for version, option := range map[string]string{"v1": "send-proxy", "v2": "send-proxy-v2"} {
 		g := peers.StartGateway(t, peers.Settings{"UPSTREAM": rabbit.URL, "PROXY_FROM": "127.0.0.1", "UPSTREAM_PROXY": version})
 		front := peers.FreeAddress(t)
