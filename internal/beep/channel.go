@@ -62,6 +62,7 @@ func (ch *Channel) remove() {
 	}
 	ch.calls, ch.inbox, ch.queue = nil, nil, nil
 	if s.login != nil && s.login.ch == ch {
+		s.login.cancel()
 		s.login = nil
 	}
 	s.changed.Broadcast()

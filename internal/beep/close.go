@@ -31,7 +31,7 @@ func (ch *Channel) close(ctx context.Context, code int) error {
 		return err
 	}
 	call, err := zero.send(closeMessage(ch.number, code), func(c *Call) error {
-		if ch.closing--; c.err != nil {
+		if ch.closing--; c.kind == kindERR {
 			return nil
 		}
 		if err := s.checkOK(c.reply); err != nil {
@@ -89,7 +89,7 @@ func (s *Session) release(ctx context.Context) error {
 		request = closeMessage(0, CodeSuccess)
 	}
 	call, err := zero.send(request, func(c *Call) error {
-		if c.err != nil {
+		if c.kind == kindERR {
 			return nil
 		}
 		if err := s.checkOK(c.reply); err != nil {

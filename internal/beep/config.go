@@ -106,8 +106,8 @@ type Mechanism struct {
 	// Cleartext offers the mechanism outside TLS too, and EXTERNAL without a verified client
 	// certificate. It has no effect on PLAIN.
 	Cleartext bool
-	// New makes the server for one exchange. An error from that server which is or wraps an
-	// [*Error] becomes that reply, and any other becomes 535.
+	// New makes the server for one exchange, with which ctx ends. An error from that server which
+	// is or wraps an [*Error] becomes that reply, and any other becomes 535.
 	New func(ctx context.Context, login *Login) sasl.Server
 }
 

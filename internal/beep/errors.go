@@ -39,7 +39,7 @@ var (
 	ErrLimit = errors.New("beep: limit exceeded")
 	// ErrUnsupported is wrapped by errors that report what the session's dialect cannot carry.
 	ErrUnsupported = errors.New("beep: not supported by the dialect")
-	// ErrNoAnswers, returned by a Handler, ends a one-to-many reply that has no answers.
+	// ErrNoAnswers is what a Handler returns to end a one-to-many reply that has no answers.
 	ErrNoAnswers = errors.New("beep: no answers")
 )
 
@@ -77,12 +77,15 @@ func errorElement(err error) []byte {
 
 // parseError returns the refusal in body, or nil if body is not an error element.
 func parseError(body []byte) *Error {
-	el, err := parseXML(body)
-	if err != nil || el.name != "error" {
-		return nil
+	if el, err := parseXML(body); err == nil {
+		return decodeError(el)
 	}
+	return nil
+}
+
+func decodeError(el *element) *Error {
 	code, ok := replyCode(el)
-	if !ok {
+	if el.name != "error" || !ok {
 		return nil
 	}
 	return &Error{Code: code, Text: string(el.trimmedText()), Lang: el.attrs["xml:lang"]}

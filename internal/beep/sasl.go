@@ -119,10 +119,8 @@ func (d *dialect) decodeServerStep(mechanism string, body []byte) (step, error) 
 	if err != nil {
 		return step{}, violation("SASL: %v", err)
 	}
-	if el.name == "error" {
-		if refused := parseError(body); refused != nil {
-			return step{}, refused
-		}
+	if refused := decodeError(el); refused != nil {
+		return step{}, refused
 	}
 	got, err := d.decodeStep(mechanism, el, stepChallenge)
 	if err != nil {
@@ -170,6 +168,7 @@ type saslServer struct {
 	// The exchange in progress:
 	server   sasl.Server
 	login    Login
+	cancel   context.CancelFunc
 	expected stepKind
 }
 
@@ -183,6 +182,7 @@ func (x *saslServer) serve(ctx context.Context, req *Request) (Message, error) {
 	reply, err := x.advance(req)
 	if err != nil || reply.kind != stepChallenge {
 		x.server = nil
+		x.cancel()
 		s.mu.Lock()
 		if s.login = nil; err == nil && reply.kind == stepComplete {
 			s.authenticated, s.identity, s.mechanism = true, x.login.Identity, x.mechanism.Name
@@ -207,6 +207,7 @@ func (x *saslServer) begin(ctx context.Context, req *Request) error {
 		err = ErrClosed
 	}
 	if err == nil {
+		ctx, x.cancel = context.WithCancel(ctx)
 		x.ch, s.login = req.Channel, x
 		s.logins++
 	}

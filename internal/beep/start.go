@@ -77,7 +77,7 @@ func (ch *Channel) sendStart(proposals []Proposal, done func(*Channel)) (*Call, 
 	s.starting[number] = true
 	return ch.send(XML(rawElement(tag, profiles)), func(c *Call) error {
 		delete(s.starting, number)
-		if c.err != nil {
+		if c.kind == kindERR {
 			done(nil)
 			return nil
 		}

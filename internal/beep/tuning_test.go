@@ -252,9 +252,16 @@ const specWords = "word:fern hang brow bong herd tog"
 
 func TestAbort(t *testing.T) {
 	inBubble(t, func(t *testing.T, d Dialect) {
-		client, server := joinInMemory(t, Config{}, Config{Dialect: d, Mechanisms: []Mechanism{specOTP}})
+		var exchange context.Context
+		watched := specOTP
+		watched.New = func(ctx context.Context, login *Login) sasl.Server {
+			exchange = ctx
+			return specOTP.New(ctx, login)
+		}
+		client, server := joinInMemory(t, Config{}, Config{Dialect: d, Mechanisms: []Mechanism{watched}})
 		gaveUp := errors.New("no password at hand")
 		wantErr(t, client.Authenticate(t.Context(), otpClient{user: "blockmaster", err: gaveUp}), gaveUp)
+		wantErr(t, exchange.Err(), context.Canceled)
 		wantIdentity(t, server, "", "")
 		check(t, client.Authenticate(t.Context(), otpClient{user: "blockmaster", response: specWords}))
 		wantIdentity(t, server, "bob", "OTP")
