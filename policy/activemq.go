@@ -69,7 +69,7 @@ func isActiveMQName(name []byte) bool {
 
 func activeMQPatterns(marked string) []string {
 	kind, name := cutActiveMQKind([]byte(marked), "")
-	if _, partial := wildcardsIn(name, ">"); partial || !isActiveMQName(name) || strings.ContainsAny(marked, ",?") {
+	if _, partial := wildcardsIn(string(name), ">"); partial || !isActiveMQName(name) || strings.ContainsAny(marked, ",?") {
 		return nil
 	}
 	if kind == "" {

@@ -75,7 +75,7 @@ func (j *judge) artemisName(name []byte) Decision {
 
 func artemisPatterns(marked string) []string {
 	name, queue, qualified := strings.Cut(marked, "::")
-	if _, partial := wildcardsIn([]byte(name), "#"); partial || name == "" || strings.Contains(marked, "://") || strings.Contains(marked, "?") {
+	if _, partial := wildcardsIn(name, "#"); partial || name == "" || strings.Contains(marked, "://") || strings.Contains(marked, "?") {
 		return nil
 	}
 	if !qualified {

@@ -151,7 +151,11 @@ func (j *judge) terminus(link Link) (Decision, *MessageCheck) {
 	address := []byte(link.Address)
 	decision := j.address(address, nil)
 	if j.dialect == RabbitMQ && link.Direction == Send && link.Address != rabbitManagement {
-		return decision, &MessageCheck{target: address}
+		check := &MessageCheck{target: address}
+		if split, _ := splitRabbit(address); !split.bySubject {
+			check.usual = decision
+		}
+		return decision, check
 	}
 	return decision, nil
 }
@@ -172,12 +176,15 @@ type MessageCheck struct {
 	judge          judge
 	target         []byte
 	relay, dynamic bool
+	usual          Decision // if it allows, it holds for every message without CC
 }
 
 // Message judges one message. Allowing one allocates nothing, unless its address is unusually long.
 func (c *MessageCheck) Message(message Message) Decision {
 	j := &c.judge
 	switch {
+	case c.usual.Allowed && len(message.CC) == 0:
+		return c.usual
 	case c.relay && message.To == nil:
 		return refuse(`a message on a link with no target address needs a "to"`)
 	case c.relay:

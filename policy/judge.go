@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"bytes"
 	"strconv"
 	"strings"
 )
@@ -139,13 +140,14 @@ func (j *judge) subscription(prefix, name, many string) Decision {
 
 // dotted judges a name for the brokers in which any address can hold wildcards.
 func (j *judge) dotted(kind string, name []byte, many string) Decision {
-	switch whole, partial := wildcardsIn(name, many); {
+	if bytes.IndexByte(name, '*') < 0 && bytes.IndexByte(name, many[0]) < 0 {
+		return j.named(kind, name)
+	}
+	switch _, partial := wildcardsIn(string(name), many); {
 	case partial:
 		return unclear(name, "it has a wildcard inside a word")
-	case whole && j.direction == Send:
+	case j.direction == Send:
 		return unclear(name, "a target must not have wildcards")
-	case whole:
-		return j.subscription(kind, string(name), many)
 	}
-	return j.named(kind, name)
+	return j.subscription(kind, string(name), many)
 }

@@ -49,7 +49,12 @@ func spell(node []byte) string {
 
 // isText refuses control characters, which brokers drop, trim or stop at.
 func isText(text []byte) bool {
-	return utf8.Valid(text) && !bytes.ContainsFunc(text, unicode.IsControl)
+	for i, c := range text {
+		if c < ' ' || c > '~' {
+			return utf8.Valid(text[i:]) && !bytes.ContainsFunc(text[i:], unicode.IsControl)
+		}
+	}
+	return true
 }
 
 func cutPrefix(text []byte, prefix string) ([]byte, bool) {
@@ -83,11 +88,11 @@ func expandWildcards(name, many, oneMark, manyMark string) []string {
 }
 
 // wildcardsIn reports whether a dotted name has a wildcard as a whole word, and inside a word.
-func wildcardsIn(name []byte, many string) (whole, partial bool) {
-	for word := range bytes.SplitSeq(name, []byte(".")) {
-		if string(word) == "*" || string(word) == many {
+func wildcardsIn(name, many string) (whole, partial bool) {
+	for word := range strings.SplitSeq(name, ".") {
+		if word == "*" || word == many {
 			whole = true
-		} else if bytes.IndexByte(word, '*') >= 0 || bytes.IndexByte(word, many[0]) >= 0 {
+		} else if strings.ContainsAny(word, "*"+many) {
 			partial = true
 		}
 	}

@@ -20,11 +20,6 @@ const (
 	maxExpandedSize = 2 * maxFileSize
 )
 
-var (
-	quoted      = regexp.MustCompile(`"[^"]*"|'[^']*'`)
-	needsQuotes = regexp.MustCompile(`(\[|,|: |- ) *\*|\[.*\$\{`)
-)
-
 // Load reads a policy file as [Parse] does. Each line of an error names the file.
 func Load(path string) (*Policy, error) {
 	content, err := textfile.ReadBytes(path, maxFileSize)
@@ -83,21 +78,28 @@ func onlyDocument(text string) (*yaml.Node, error) {
 	}
 }
 
+var (
+	quotedOrComment = regexp.MustCompile(`"[^"]*"|'[^']*'|(^|\s)#.*`)
+	slips           = []struct {
+		form *regexp.Regexp
+		hint string
+	}{
+		{regexp.MustCompile(`^ *\t\s*\S`), "is indented with a tab; use spaces"},
+		{regexp.MustCompile("^```"), "is a Markdown fence; remove it"},
+		{regexp.MustCompile(`\x{a0}`), "holds a no-break space; use a plain one"},
+		{regexp.MustCompile(`(\[|,|: |- ) *\*|\[.*\$\{`), `may need quotes, as in ["*.events", "replies.${user}"]`},
+	}
+)
+
 // syntaxError adds the fix for the slips that YAML's own messages hide.
 func syntaxError(err error, text string) error {
 	message := strings.TrimPrefix(err.Error(), "yaml: ")
-	number := 0
-	for line := range strings.Lines(text) {
-		number++
-		line, _, _ = strings.Cut(line, " #")
-		if strings.HasPrefix(strings.TrimSpace(line), "#") {
-			continue
-		}
-		if strings.HasPrefix(strings.TrimLeft(line, " "), "\t") && strings.TrimSpace(line) != "" {
-			return fmt.Errorf("%s (line %d is indented with a tab; use spaces)", message, number)
-		}
-		if needsQuotes.MatchString(quoted.ReplaceAllString(line, `""`)) {
-			return fmt.Errorf(`%s (line %d may need quotes, as in ["*.events", "replies.${user}"])`, message, number)
+	for i, line := range strings.Split(text, "\n") {
+		line = quotedOrComment.ReplaceAllString(line, "")
+		for _, slip := range slips {
+			if slip.form.MatchString(line) {
+				return fmt.Errorf("%s (line %d %s)", message, i+1, slip.hint)
+			}
 		}
 	}
 	return errors.New(message)

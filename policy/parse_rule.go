@@ -67,7 +67,7 @@ func (p *parser) text(key string, node *yaml.Node) (string, bool) {
 		problem = "an entry is empty or null; remove it, or put it in quotes"
 	case len(text) > maxAddress:
 		problem = fmt.Sprintf("an entry is longer than the limit of %d bytes", maxAddress)
-	case strings.TrimSpace(text) != text || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }):
+	case strings.TrimSpace(text) != text || hasInvisible(text):
 		problem = fmt.Sprintf("%+q has space around it or an invisible character in it; remove that", text)
 	case node.Style == 0 && strings.IndexAny(text, "“”„‘’«") == 0:
 		problem = quote(text) + ` is in typographic quotes; use "`
@@ -76,6 +76,13 @@ func (p *parser) text(key string, node *yaml.Node) (string, bool) {
 	}
 	p.add(node.Line, key+": "+problem)
 	return "", false
+}
+
+// Some scripts, and emoji, need a joiner between their characters.
+var neededJoiner = regexp.MustCompile(`[\x{200c}\x{200d}]([^[:ascii:]])`)
+
+func hasInvisible(text string) bool {
+	return strings.ContainsFunc(neededJoiner.ReplaceAllString(text, "$1"), func(r rune) bool { return !unicode.IsPrint(r) })
 }
 
 // list reads a list of texts, or one text alone.

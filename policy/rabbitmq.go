@@ -8,7 +8,7 @@ import (
 
 const (
 	rabbitManagement = "/management"
-	// rabbitMaxName is the longest name or routing key; a longer one's length wraps in AMQP 0-9-1.
+	// rabbitMaxName is the longest name or routing key that AMQP 0-9-1, and so the broker, can hold.
 	rabbitMaxName = 255
 )
 
@@ -17,16 +17,9 @@ type rabbitAddress struct {
 	exchange  []byte // nil for the default exchange, whose keys are queues
 	key       []byte
 	bySubject bool // the message's subject is the key
-	escapes   escaping
+	// The forms of 4.x are percent-decoded. The older ones know %2F alone, in upper case.
+	percentEncoded bool
 }
-
-type escaping int
-
-const (
-	slashEscapes   escaping = iota // the forms of 3.x: %2F alone, in upper case
-	percentEscapes                 // the forms of 4.x
-	noEscapes
-)
 
 func splitRabbit(address []byte) (a rabbitAddress, ok bool) {
 	slash := []byte("/")
@@ -34,7 +27,7 @@ func splitRabbit(address []byte) (a rabbitAddress, ok bool) {
 		return rabbitAddress{bySubject: true}, true
 	}
 	if name, found := cutPrefix(address, "/reply-queue/"); found {
-		return rabbitAddress{key: name, escapes: noEscapes}, len(name) > 0
+		return rabbitAddress{key: name}, len(name) > 0 // this form alone takes bare slashes
 	}
 	form, rest := []byte("queue"), address
 	if path, found := cutPrefix(address, "/amq/queue/"); found {
@@ -46,7 +39,7 @@ func splitRabbit(address []byte) (a rabbitAddress, ok bool) {
 	case "queue":
 		a.key = rest
 	case "queues":
-		a.key, a.escapes = rest, percentEscapes
+		a.key, a.percentEncoded = rest, true
 	case "topic":
 		a.exchange, a.key = topicExchange, rest
 	case "exchange":
@@ -54,7 +47,7 @@ func splitRabbit(address []byte) (a rabbitAddress, ok bool) {
 		a.bySubject = len(a.key) == 0
 	case "exchanges":
 		a.exchange, a.key, _ = bytes.Cut(rest, slash)
-		a.escapes = percentEscapes
+		a.percentEncoded = true
 	default:
 		return a, false
 	}
@@ -64,12 +57,12 @@ func splitRabbit(address []byte) (a rabbitAddress, ok bool) {
 var topicExchange = []byte("amq.topic")
 
 // unescape appends a name as the broker decodes it: once, after splitting.
-func (e escaping) unescape(node, name []byte) (_ []byte, ok bool) {
+func (a rabbitAddress) unescape(node, name []byte) (_ []byte, ok bool) {
 	for i := 0; i < len(name); i++ {
 		switch {
-		case e == slashEscapes && bytes.HasPrefix(name[i:], []byte("%2F")):
+		case bytes.HasPrefix(name[i:], []byte("%2F")):
 			node, i = append(node, '/'), i+2
-		case e == percentEscapes && name[i] == '%':
+		case a.percentEncoded && name[i] == '%':
 			var decoded [1]byte
 			if n, _ := hex.Decode(decoded[:], name[i+1:min(i+3, len(name))]); n != 1 || decoded[0] >= queueMark[0] {
 				return node, false
@@ -87,7 +80,7 @@ func (a rabbitAddress) node(node []byte) (_ []byte, keyStart int, ok bool) {
 	if a.exchange == nil {
 		node = append(node, queueMark...)
 	} else {
-		node, ok = a.escapes.unescape(append(node, exchangeMark...), a.exchange)
+		node, ok = a.unescape(append(node, exchangeMark...), a.exchange)
 		// Permissions call the default exchange amq.default, and it reaches every queue.
 		if !ok || string(node[len(exchangeMark):]) == "amq.default" {
 			return node, 0, false
@@ -95,7 +88,7 @@ func (a rabbitAddress) node(node []byte) (_ []byte, keyStart int, ok bool) {
 		node = append(node, keyMark...)
 	}
 	keyStart = len(node)
-	node, ok = a.escapes.unescape(node, a.key)
+	node, ok = a.unescape(node, a.key)
 	return node, keyStart, ok
 }
 
@@ -112,7 +105,7 @@ func (j *judge) rabbit(address []byte, message *Message) Decision {
 	switch {
 	case !isRabbitName(key) || a.exchange != nil && !isRabbitName(prefix[len(exchangeMark):keyStart-len(keyMark)]):
 		return unclear(address, rabbitNameRule)
-	case a.escapes != percentEscapes && isDoubleEncoded(address):
+	case !a.percentEncoded && isDoubleEncoded(address):
 		return unclear(address, "RabbitMQ 3 reads it as Latin-1, which makes it another name")
 	case j.direction == Receive:
 		return j.rabbitSource(a, node, keyStart)
@@ -131,7 +124,7 @@ func (j *judge) rabbitSource(a rabbitAddress, node []byte, keyStart int) Decisio
 		return unclear([]byte("/queue"), "a source needs a queue's name")
 	}
 	// The exchange's type is unknown here, so any may be a topic exchange.
-	if whole, _ := wildcardsIn(node[keyStart:], "#"); whole && a.exchange != nil {
+	if whole, _ := wildcardsIn(string(node[keyStart:]), "#"); whole && a.exchange != nil {
 		return j.subscription(string(node[:keyStart]), string(node[keyStart:]), "#")
 	}
 	return j.node(node)
