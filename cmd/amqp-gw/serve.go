@@ -35,7 +35,7 @@ func (serveCommand) Run(ctx context.Context) error {
 		printWarnings(settings.Warnings) // a misspelt name may be the cause
 		return err
 	}
-	stopAdmin, err := admin.Start(settings, g, log)
+	stopAdmin, err := admin.StartGateway(settings, g, version(), log)
 	if err != nil {
 		g.Stop()
 		return err

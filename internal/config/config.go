@@ -49,8 +49,9 @@ type Guards struct {
 
 // Admin is the HTTP port for health, metrics and the operator's page.
 type Admin struct {
-	Address string `env:"ADMIN" envDefault:"127.0.0.1:9671"`
-	Token   Secret `env:"ADMIN_TOKEN" secret:"true"`
+	Address string   `env:"ADMIN" envDefault:"127.0.0.1:9671"`
+	Token   Secret   `env:"ADMIN_TOKEN" secret:"true"`
+	Hosts   []string `env:"ADMIN_HOSTS"` // DNS names under which the page may be reached
 }
 
 // Off reports whether the admin port is turned off.

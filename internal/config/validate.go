@@ -6,6 +6,7 @@ import (
 	"net"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -27,11 +28,23 @@ func (c *Config) ValidateGateway() error {
 // ValidateAdmin checks the admin port's settings.
 func (c *Config) ValidateAdmin() error {
 	p := &problems{origin: c.Origin}
-	if _, _, err := net.SplitHostPort(c.Admin.Address); err != nil && !c.Admin.Off() {
+	_, port, _ := net.SplitHostPort(c.Admin.Address)
+	if _, err := strconv.ParseUint(port, 10, 16); err != nil && !c.Admin.Off() {
 		p.add("ADMIN", fmt.Sprintf("%q is not an address; write it like 127.0.0.1:9671, or off", c.Admin.Address))
 	}
 	if c.Admin.Token != "" && len(c.Admin.Token) < 16 {
 		p.add("ADMIN_TOKEN", "is short enough to guess; use at least 16 random characters")
+	}
+	if strings.ContainsFunc(string(c.Admin.Token), func(r rune) bool { return r <= ' ' || r > '~' }) {
+		p.add("ADMIN_TOKEN", "has a character that an HTTP header cannot carry; use printable ASCII without spaces")
+	}
+	if len(c.Admin.Hosts) > 0 && !c.Origin.Given("ADMIN_TOKEN") {
+		p.add("ADMIN_HOSTS", "lets the page be reached from other machines; set ADMIN_TOKEN too")
+	}
+	for _, host := range c.Admin.Hosts {
+		if strings.ContainsAny(host, "*/ ") {
+			p.add("ADMIN_HOSTS", fmt.Sprintf("%q is not a hostname; write it like gw.example.com", host))
+		}
 	}
 	return p.err()
 }

@@ -1,15 +1,20 @@
 package gateway
 
 import (
+	"slices"
 	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
+	dto "github.com/prometheus/client_model/go"
+
+	"github.com/amqp-gw/amqp-gw/internal/tunnel/watch"
 )
 
 // metrics are labelled by the operator's names and by fixed words, never by a client's.
 type metrics struct {
-	registry      *prometheus.Registry
+	counted       *prometheus.Registry // the vectors below
+	observed      *prometheus.Registry // what gauges reads
 	handshakes    *prometheus.CounterVec
 	handshakeTime *prometheus.HistogramVec
 	denials       *prometheus.CounterVec
@@ -17,23 +22,97 @@ type metrics struct {
 	reloadProblem atomic.Pointer[error] // of the last reload, if it failed
 }
 
+const (
+	handshakesName = "amqp_gw_handshakes_total"
+	denialsName    = "amqp_gw_denials_total"
+)
+
+var (
+	refusalKinds = []kind{
+		kindCapacity, kindProxy, kindTLS, kindOrigin, kindProtocol, kindTimeout, kindAbandoned, kindRoute,
+		kindCredentials, kindBackoff, kindSource, kindPolicy, kindLimit, kindUpstream, kindShutdown, kindInternal,
+	}
+	denialKinds = []watch.Kind{
+		watch.KindSend, watch.KindReceive, watch.KindMessage, watch.KindMessageSize, watch.KindUserID, watch.KindTransaction,
+	}
+)
+
 func newMetrics(g *Gateway) *metrics {
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(gauges{g})
-	create := promauto.With(registry)
+	counted, observed := prometheus.NewRegistry(), prometheus.NewRegistry()
+	observed.MustRegister(gauges{g})
+	create := promauto.With(counted)
 	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
 		return create.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
 	}
 	return &metrics{
-		registry:   registry,
-		handshakes: counter("amqp_gw_handshakes_total", "Handshakes by outcome: admitted, or the kind of refusal.", "route", "outcome"),
-		denials:    counter("amqp_gw_denials_total", "Links and messages that the policy refused.", "route", "kind"),
+		counted:    counted,
+		observed:   observed,
+		handshakes: counter(handshakesName, "Handshakes by outcome: admitted, or the kind of refusal.", "route", "outcome"),
+		denials:    counter(denialsName, "Links and messages that the policy refused.", "route", "kind"),
 		reloads:    counter("amqp_gw_reloads_total", "Reloads by result: ok or failed.", "result"),
 		handshakeTime: create.NewHistogramVec(prometheus.HistogramOpts{
 			Name: "amqp_gw_handshake_seconds", Help: "Time from accept to open, of admitted clients.",
 			Buckets: []float64{.001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 10},
 		}, []string{"route"}),
 	}
+}
+
+// Metrics returns the gateway's metrics.
+func (g *Gateway) Metrics() prometheus.Gatherer {
+	return prometheus.GathererFunc(func() ([]*dto.MetricFamily, error) {
+		g.metrics.startAtZero(g.state.Load().routes)
+		return prometheus.Gatherers{g.metrics.counted, g.metrics.observed}.Gather()
+	})
+}
+
+// startAtZero makes every series exist before its first event, which increase() would otherwise miss.
+func (m *metrics) startAtZero(routes []*route) {
+	m.reloads.WithLabelValues("ok")
+	m.reloads.WithLabelValues("failed")
+	for _, k := range refusalKinds {
+		m.handshakes.WithLabelValues("", string(k)) // refused before a route was chosen
+		for _, r := range routes {
+			m.handshakes.WithLabelValues(r.Name, string(k))
+		}
+	}
+	for _, r := range routes {
+		m.handshakes.WithLabelValues(r.Name, "admitted")
+		m.handshakeTime.WithLabelValues(r.Name)
+		for _, k := range denialKinds {
+			m.denials.WithLabelValues(r.Name, string(k))
+		}
+	}
+}
+
+// Totals are counts since the start, over all routes.
+type Totals struct {
+	Admitted int64 `json:"admitted"`
+	Refused  int64 `json:"refused"` // clients, links and messages
+	BytesIn  int64 `json:"bytes_in"`
+	BytesOut int64 `json:"bytes_out"`
+}
+
+// Totals returns the counts so far.
+func (g *Gateway) Totals() (totals Totals) {
+	for _, route := range g.sessions.traffic() {
+		totals.BytesIn += route.in
+		totals.BytesOut += route.out
+	}
+	families, _ := g.metrics.counted.Gather() // plain vectors cannot fail
+	isAdmitted := func(label *dto.LabelPair) bool { return label.GetName() == "outcome" && label.GetValue() == "admitted" }
+	for _, family := range families {
+		if name := family.GetName(); name != handshakesName && name != denialsName {
+			continue
+		}
+		for _, series := range family.GetMetric() {
+			if count := int64(series.GetCounter().GetValue()); slices.ContainsFunc(series.GetLabel(), isAdmitted) {
+				totals.Admitted += count
+			} else {
+				totals.Refused += count
+			}
+		}
+	}
+	return totals
 }
 
 func (m *metrics) noteReload(problem error) {

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"crypto/tls"
 	"errors"
 	"slices"
@@ -8,13 +9,50 @@ import (
 	"sync"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
-
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/config"
 )
 
-// Metrics returns the gateway's metrics.
-func (g *Gateway) Metrics() prometheus.Gatherer { return g.metrics.registry }
+// AdminSettings returns the admin port's settings as of the last good reload.
+func (g *Gateway) AdminSettings() config.Admin { return g.state.Load().settings.Admin }
+
+// Status is how the gateway is doing.
+type Status struct {
+	Listeners      []string      `json:"listeners"`
+	NotReady       string        `json:"not_ready,omitempty"`
+	ReloadProblem  string        `json:"reload_problem,omitempty"`
+	RedisDown      bool          `json:"redis_down"`
+	Connections    int           `json:"connections"`
+	Handshakes     int           `json:"pending_handshakes"`
+	MaxConnections int           `json:"max_connections"`
+	Upstreams      []Upstream    `json:"upstreams"`
+	Certificates   []Certificate `json:"certificates"`
+	Refusals       []Refusal     `json:"refusals"` // the latest, newest first
+}
+
+// Status returns the state of this moment.
+func (g *Gateway) Status() Status {
+	s := g.state.Load()
+	status := Status{
+		Listeners: g.URLs(), Upstreams: s.upstreams(), Certificates: s.certificates(), Refusals: g.refusals.latest(),
+		RedisDown: s.settings.Guards.RedisURL != "" && !g.fleet.Shared(), Connections: g.sessions.count(),
+	}
+	_, status.Handshakes = g.admission.Counts()
+	status.MaxConnections, _ = g.admission.Limits()
+	if err := g.Ready(); err != nil {
+		status.NotReady = err.Error()
+	}
+	if problem := g.metrics.reloadProblem.Load(); problem != nil {
+		status.ReloadProblem = (*problem).Error()
+	}
+	return status
+}
+
+func (r *registry) count() int {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return len(r.live)
+}
 
 // Ready returns why a balancer should send clients elsewhere, or nil.
 // One route's dead brokers are no such reason while another route works.
@@ -22,7 +60,7 @@ func (g *Gateway) Ready() error {
 	if g.draining.Load() {
 		return errShutdown
 	}
-	if !slices.ContainsFunc(g.Upstreams(), func(u Upstream) bool { return u.Problem == "" }) {
+	if !slices.ContainsFunc(g.state.Load().upstreams(), func(u Upstream) bool { return u.Problem == "" }) {
 		return errors.New("every upstream is down")
 	}
 	return nil
@@ -44,19 +82,60 @@ type Connection struct {
 	BytesOut  int64     `json:"bytes_out"`
 }
 
-// Connections returns the admitted clients, oldest first.
-func (g *Gateway) Connections() []Connection {
-	sessions := g.sessions.all()
-	connections := make([]Connection, len(sessions))
-	for i, s := range sessions {
-		in, out := s.backend.Bytes()
-		connections[i] = Connection{
-			ID: s.id, Since: s.since, Address: s.source.String(), Listener: s.listener.String(), TLS: s.tls != nil,
-			User: s.user, Mechanism: s.mechanism, Route: s.routeName, Vhost: clip(s.vhost), Upstream: s.upstream,
-			BytesIn: in, BytesOut: out,
+// ConnectionQuery chooses a page of connections, newest first.
+type ConnectionQuery struct {
+	// Filter is words, each of which must occur, in any case, in the user,
+	// address, mechanism, route, vhost, listener or upstream.
+	Filter string
+	Before uint64 // only lower IDs; 0 starts at the newest
+	Limit  int
+}
+
+// ConnectionPage answers a ConnectionQuery.
+type ConnectionPage struct {
+	Connections []Connection `json:"connections"`
+	Matching    int          `json:"matching"`       // on all pages
+	Offset      int          `json:"offset"`         // how many of those come before this page
+	Next        uint64       `json:"next,omitempty"` // the next page's Before, if there is one
+}
+
+// Connections returns a page of the admitted clients.
+func (g *Gateway) Connections(query ConnectionQuery) ConnectionPage {
+	words := strings.Fields(strings.ToLower(query.Filter))
+	page := ConnectionPage{Connections: []Connection{}}
+	for _, s := range slices.Backward(g.sessions.all()) {
+		if !s.matches(words) {
+			continue
+		}
+		page.Matching++
+		switch {
+		case query.Before != 0 && s.id >= query.Before:
+			page.Offset++
+		case len(page.Connections) < query.Limit:
+			page.Connections = append(page.Connections, s.describe())
+		case page.Next == 0:
+			page.Next = s.id + 1
 		}
 	}
-	return connections
+	return page
+}
+
+func (s *session) matches(words []string) bool {
+	if len(words) == 0 {
+		return true
+	}
+	fields := []string{s.user, s.source.String(), s.mechanism, s.routeName, clip(s.vhost), s.listener.String(), s.upstream}
+	text := strings.ToLower(strings.Join(fields, " "))
+	return !slices.ContainsFunc(words, func(word string) bool { return !strings.Contains(text, word) })
+}
+
+func (s *session) describe() Connection {
+	in, out := s.backend.Bytes()
+	return Connection{
+		ID: s.id, Since: s.since, Address: s.source.String(), Listener: s.listener.String(), TLS: s.tls != nil,
+		User: s.user, Mechanism: s.mechanism, Route: s.routeName, Vhost: clip(s.vhost), Upstream: s.upstream,
+		BytesIn: in, BytesOut: out,
+	}
 }
 
 // CloseConnection closes a connection with a reason, and reports whether there was one with that id.
@@ -76,9 +155,9 @@ type Upstream struct {
 	Connections int64  `json:"connections"`
 }
 
-// Upstreams returns every route's brokers.
-func (g *Gateway) Upstreams() (upstreams []Upstream) {
-	for _, r := range g.state.Load().routes {
+func (s *state) upstreams() []Upstream {
+	upstreams := []Upstream{}
+	for _, r := range s.routes {
 		for _, status := range r.brokers.Statuses() {
 			u := Upstream{Route: r.Name, URL: status.Name, Connections: status.Connections}
 			if status.Problem != nil {
@@ -99,13 +178,11 @@ type Certificate struct {
 	NotAfter time.Time `json:"not_after"`
 }
 
-// Certificates returns every route's certificates.
-func (g *Gateway) Certificates() []Certificate { return g.state.Load().certificates() }
-
-func (s *state) certificates() (list []Certificate) {
+func (s *state) certificates() []Certificate {
+	list := []Certificate{}
 	for _, r := range s.routes {
 		add := func(use string, c *tls.Certificate) {
-			subject := strings.ToValidUTF8(c.Leaf.Subject.String(), "?")
+			subject := strings.ToValidUTF8(cmp.Or(c.Leaf.Subject.String(), strings.Join(c.Leaf.DNSNames, ", ")), "?")
 			entry := Certificate{r.Name, use, subject, c.Leaf.SerialNumber.Text(16), c.Leaf.NotAfter}
 			if !slices.Contains(list, entry) {
 				list = append(list, entry)
@@ -131,15 +208,6 @@ type Refusal struct {
 	Reason  string    `json:"reason"`
 }
 
-// Refusals returns the latest refusals, newest first.
-func (g *Gateway) Refusals() []Refusal {
-	g.refusals.mu.Lock()
-	defer g.refusals.mu.Unlock()
-	latest := slices.Clone(g.refusals.list)
-	slices.Reverse(latest)
-	return latest
-}
-
 const keptRefusals = 100
 
 type recentRefusals struct {
@@ -152,4 +220,12 @@ func (r *recentRefusals) add(v *visitor, kind, reason string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.list = append(r.list[max(0, len(r.list)+1-keptRefusals):], refusal)
+}
+
+func (r *recentRefusals) latest() []Refusal {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	latest := append([]Refusal{}, r.list...)
+	slices.Reverse(latest)
+	return latest
 }

@@ -1,0 +1,112 @@
+package admin
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"net"
+	"net/http"
+	"strconv"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/gateway"
+)
+
+const (
+	defaultPageSize = 100
+	maxPageSize     = 1000
+	maxFilter       = 512
+)
+
+// StartGateway is Start, and also serves the operator's page and its API.
+func StartGateway(settings *config.Config, g *gateway.Gateway, version string, log *zap.Logger) (stop func(), err error) {
+	socket, err := open(settings, log)
+	if socket == nil {
+		return func() {}, err
+	}
+	a := &api{gateway: g, bound: socket.Addr(), version: version, started: time.Now(), log: log}
+	mux := probes(g, log)
+	mux.Handle("GET /{$}", a.guard(func(w http.ResponseWriter, _ *http.Request) { servePage(w, http.StatusOK) }))
+	mux.Handle("GET /api/status", a.guard(a.status))
+	mux.Handle("GET /api/connections", a.guard(a.listConnections))
+	mux.Handle("DELETE /api/connections/{id}", a.guard(a.closeConnection))
+
+	stopHistory := a.history.record(g.Totals)
+	stopServer := serve(socket, mux, log)
+	return func() {
+		stopServer()
+		stopHistory()
+	}, nil
+}
+
+type api struct {
+	gateway *gateway.Gateway
+	bound   net.Addr
+	version string
+	started time.Time
+	history history
+	log     *zap.Logger
+}
+
+func (a *api) guard(next http.HandlerFunc) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		denied := access{a.gateway.AdminSettings(), a.bound}.check(r)
+		if denied == nil {
+			next(w, r)
+			return
+		}
+		if denied.status == http.StatusUnauthorized {
+			w.Header().Set("WWW-Authenticate", `Bearer realm="amqp-gw"`)
+			if r.URL.Path == "/" {
+				servePage(w, denied.status) // it holds no data, and asks for the token
+				return
+			}
+		}
+		http.Error(w, denied.sentence, denied.status)
+	})
+}
+
+func (a *api) status(w http.ResponseWriter, _ *http.Request) {
+	writeJSON(w, struct {
+		Version string    `json:"version"`
+		Started time.Time `json:"started"`
+		Now     time.Time `json:"now"`
+		gateway.Status
+		History []sample `json:"history"`
+	}{a.version, a.started, time.Now(), a.gateway.Status(), a.history.all()})
+}
+
+func (a *api) listConnections(w http.ResponseWriter, r *http.Request) {
+	query := r.URL.Query()
+	filter := query.Get("filter")
+	before, beforeErr := strconv.ParseUint(cmp.Or(query.Get("before"), "0"), 10, 64)
+	limit, limitErr := strconv.Atoi(cmp.Or(query.Get("limit"), strconv.Itoa(defaultPageSize)))
+	switch {
+	case len(filter) > maxFilter:
+		http.Error(w, fmt.Sprintf("the filter is longer than %d bytes", maxFilter), http.StatusBadRequest)
+	case beforeErr != nil:
+		http.Error(w, "before must be the next of an earlier page", http.StatusBadRequest)
+	case limitErr != nil || limit < 1 || limit > maxPageSize:
+		http.Error(w, fmt.Sprintf("limit must be from 1 to %d", maxPageSize), http.StatusBadRequest)
+	default:
+		writeJSON(w, a.gateway.Connections(gateway.ConnectionQuery{Filter: filter, Before: before, Limit: limit}))
+	}
+}
+
+func (a *api) closeConnection(w http.ResponseWriter, r *http.Request) {
+	id, err := strconv.ParseUint(r.PathValue("id"), 10, 64)
+	if err != nil || !a.gateway.CloseConnection(id) {
+		http.Error(w, fmt.Sprintf("no open connection has the ID %.32q", r.PathValue("id")), http.StatusNotFound)
+		return
+	}
+	a.log.Info("closed by an operator", zap.Uint64("id", id), zap.String("operator", r.RemoteAddr))
+	w.WriteHeader(http.StatusNoContent)
+}
+
+func writeJSON[T any](w http.ResponseWriter, value T) {
+	w.Header().Set("Content-Type", "application/json")
+	_ = json.NewEncoder(w).Encode(value) // fails only if the caller has gone
+}
