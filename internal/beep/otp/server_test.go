@@ -82,7 +82,8 @@ func code(err error) int {
 
 const right = "hex:5bf075d9959d036f" // for otp-md5 499 ke1234
 
-// The first four are RFC 2444's examples.
+// The first four are RFC 2444's examples. Its SHA-1 value, c90fc02cc488df5e, is folded big-endian
+// against RFC 2289; the one here is what tcllib computes.
 func TestResponsesWorkOnce(t *testing.T) {
 	fresh, _ := ParseState("md5 499 ke1235:3712dcb4aa5316c1")
 	for _, c := range []struct {
@@ -91,7 +92,7 @@ func TestResponsesWorkOnce(t *testing.T) {
 	}{
 		{MD5, right, "md5 498 ke1234"},
 		{MD5, "word:BOND FOGY DRAB NE RISE MART", "md5 498 ke1234"},
-		{SHA1, "hex:c90fc02cc488df5e", "sha1 498 ke1234"},
+		{SHA1, "hex:1ef48366d04873e0", "sha1 498 ke1234"},
 		{MD5, "init-hex:5bf075d9959d036f:md5 499 ke1235:3712dcb4aa5316c1", "md5 498 ke1235"},
 		{MD5, Words.InitResponse(compute(t, Params{MD5, 499, "ke1234"}, phrase), fresh), "md5 498 ke1235"},
 		{MD5, " WORD: bond\tfogy  drab ne rise mart\r\n", "md5 498 ke1234"},
