@@ -1,0 +1,215 @@
+// Package beepbridge is an AMQP identity's way into a SACRED credential server (RFC 3767).
+//
+// A [Bridge] checks a client's password there, fetches the client's own credential for a
+// broker, or opens a [Session] that the client then uses over AMQP. Each call takes one BEEP
+// session: TLS with the server verified, then DIGEST-MD5 with the server's proof checked. The
+// password is never sent. No verdict and no credential is cached here.
+package beepbridge
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/amqp-gw/amqp-gw/internal/beep"
+	"github.com/amqp-gw/amqp-gw/internal/sacred"
+	"github.com/amqp-gw/amqp-gw/tlslayer"
+)
+
+// Every failed login wraps one of these. Its text is for the operator, and holds no secret.
+var (
+	// ErrDenied is a wrong password, or an unknown or locked account: SASL's auth.
+	ErrDenied = errors.New("SACRED refused the login")
+	// ErrUnavailable is a failure that may pass, such as a server that is down or slow: sys-temp.
+	ErrUnavailable = errors.New("SACRED is unavailable")
+	// ErrMisconfigured is one that will not, such as a server that is untrusted or has no TLS: sys-perm.
+	ErrMisconfigured = errors.New("SACRED cannot be used")
+)
+
+// Options describe the servers of a Bridge. Only Servers is required.
+type Options struct {
+	// Servers are the host:port of servers that hold the same accounts. The one that
+	// answered last is asked first.
+	Servers []string
+	// Roots verify the servers; nil stands for the system's.
+	Roots *tlslayer.Trust
+	// Realm is that of a name without one; by default the first that a server offers.
+	Realm string
+	// Timeout is how long a server has before the next is asked; 3 s by default. It shrinks so
+	// that all fit before a call's deadline. The last server has whatever time is left.
+	Timeout time.Duration
+	// MaxLogins bounds the logins in progress at each server; 32 by default. Others wait.
+	MaxLogins int
+	// Observe, if set, is told after each contact how a server did: nil if it is well.
+	// Calls may be concurrent.
+	Observe func(server string, problem error)
+}
+
+// Bridge logs in to SACRED servers. It is safe for concurrent use.
+type Bridge struct {
+	options   Options
+	servers   []server
+	preferred atomic.Int64
+	realms    atomic.Pointer[realms] // nil until a server has named its own
+}
+
+type server struct {
+	address string
+	tls     *tls.Config // resumes sessions
+	slots   chan struct{}
+}
+
+// New checks the options, and dials nothing.
+func New(options Options) (*Bridge, error) {
+	if len(options.Servers) == 0 {
+		return nil, errors.New("no SACRED server is named")
+	}
+	if options.Timeout < 0 || options.MaxLogins < 0 {
+		return nil, errors.New("neither Timeout nor MaxLogins may be negative")
+	}
+	options.Timeout = cmp.Or(options.Timeout, 3*time.Second)
+	b := &Bridge{options: options}
+	for _, address := range options.Servers {
+		host, _, err := net.SplitHostPort(address)
+		if err != nil {
+			return nil, fmt.Errorf("a SACRED server is written host:port: %w", err)
+		}
+		slots := make(chan struct{}, cmp.Or(options.MaxLogins, 32))
+		b.servers = append(b.servers, server{address, tlslayer.ClientConfig(host, options.Roots, nil), slots})
+	}
+	return b, nil
+}
+
+// Verify checks a password, and returns the account's name as [Bridge.Account] does.
+func (b *Bridge) Verify(ctx context.Context, user, password string) (account string, err error) {
+	return b.logIn(ctx, user, password, func(context.Context, *sacred.Client) (bool, error) { return false, nil })
+}
+
+// Probe goes with each server as far as it can without an account, and tells Options.Observe.
+func (b *Bridge) Probe(ctx context.Context) {
+	for _, s := range b.servers {
+		attempt, cancel := context.WithTimeout(ctx, 2*b.options.Timeout)
+		client, err := sacred.Dial(attempt, s.address, s.tls)
+		cancel()
+		if err == nil {
+			client.Close()
+		}
+		if ctx.Err() == nil {
+			b.observe(s, err)
+		}
+	}
+}
+
+func (b *Bridge) observe(s server, problem error) {
+	if b.options.Observe != nil {
+		b.options.Observe(s.address, problem)
+	}
+}
+
+// work is what a login is for. It owns the session if it keeps it. Its error makes the next server try.
+type work func(context.Context, *sacred.Client) (keep bool, err error)
+
+// logIn asks each server in turn until one gives a verdict.
+func (b *Bridge) logIn(ctx context.Context, user, password string, then work) (account string, err error) {
+	// Bytes that are not UTF-8 could be a second spelling, in ISO 8859-1, of somebody's name.
+	if err := sacred.CheckName("the name", user); err != nil {
+		return "", fmt.Errorf("%w: %w", ErrDenied, err)
+	}
+	var causes []string
+	verdict := ErrMisconfigured
+	first := int(b.preferred.Load())
+	for tried := range b.servers {
+		i := (first + tried) % len(b.servers)
+		attempt, cancel := b.share(ctx, len(b.servers)-tried)
+		err := b.attempt(attempt, b.servers[i], user, password, then)
+		outOfTime := attempt.Err() != nil
+		cancel()
+		if err == nil || isVerdict(err) {
+			b.preferred.CompareAndSwap(int64(first), int64(i))
+		}
+		switch {
+		case err == nil:
+			return b.Account(user), nil
+		case errors.Is(err, sacred.ErrThrottled): // another server would only grant more guesses
+			return "", fmt.Errorf("%w: %w", ErrUnavailable, err)
+		case isVerdict(err):
+			return "", fmt.Errorf("%w: %w", ErrDenied, err)
+		case outOfTime || mayPass(err):
+			verdict = ErrUnavailable
+		}
+		if causes = append(causes, err.Error()); ctx.Err() != nil {
+			break
+		}
+	}
+	return "", fmt.Errorf("%w: %s", verdict, strings.Join(causes, "; "))
+}
+
+func isVerdict(err error) bool {
+	return errors.Is(err, sacred.ErrWrongPassword) || errors.Is(err, sacred.ErrThrottled) || sacred.Code(err) == beep.CodeNotAuthorized
+}
+
+func mayPass(err error) bool {
+	return errors.Is(err, sacred.ErrUnreachable) || errors.Is(err, sacred.ErrTemporary)
+}
+
+// share limits one server's time, so that those after it, and then the caller, get theirs.
+func (b *Bridge) share(ctx context.Context, serversLeft int) (context.Context, context.CancelFunc) {
+	deadline, bounded := ctx.Deadline()
+	switch {
+	case !bounded:
+		return context.WithTimeout(ctx, b.options.Timeout)
+	case serversLeft == 1:
+		return context.WithCancel(ctx)
+	}
+	return context.WithTimeout(ctx, min(b.options.Timeout, time.Until(deadline)/time.Duration(serversLeft+1)))
+}
+
+func (b *Bridge) attempt(ctx context.Context, s server, user, password string, then work) error {
+	select {
+	case s.slots <- struct{}{}:
+	case <-ctx.Done():
+		return fmt.Errorf("%s: it is still busy with %d other logins", s.address, cap(s.slots))
+	}
+	var client *sacred.Client
+	var keep bool
+	defer func() {
+		if client == nil || keep {
+			<-s.slots
+			return
+		}
+		go func() { // the caller need not wait for the release
+			client.Close()
+			<-s.slots
+		}()
+	}()
+
+	began := time.Now()
+	client, err := sacred.Dial(ctx, s.address, s.tls)
+	if err == nil {
+		err = client.LoginChoosing(ctx, password, func(offered []string) (string, string) { return b.learn(offered).split(user) })
+		if err == nil {
+			keep, err = then(ctx, client)
+		}
+		if err != nil {
+			err = fmt.Errorf("%s: %w", s.address, err)
+		}
+	}
+	switch took := time.Since(began); {
+	case err == nil || isVerdict(err):
+		b.observe(s, nil)
+	case ctx.Err() != nil:
+		err = fmt.Errorf("%s: no answer within %v", s.address, took.Round(time.Millisecond))
+		if took >= b.options.Timeout { // a caller's haste says nothing about the server
+			b.observe(s, err)
+		}
+	case client == nil || mayPass(err) || errors.Is(err, sacred.ErrUntrusted):
+		b.observe(s, err)
+	}
+	return err
+}

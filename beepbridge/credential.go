@@ -1,0 +1,182 @@
+package beepbridge
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/json"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"runtime"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/amqp-gw/amqp-gw/internal/sacred"
+	"github.com/amqp-gw/amqp-gw/internal/textfile"
+	"github.com/amqp-gw/amqp-gw/tlslayer"
+)
+
+// ErrCredential means that the password is right, but the account's broker credential is
+// missing, expired or unusable.
+var ErrCredential = errors.New("no usable broker credential")
+
+const maxCredentialBytes = 64 << 10
+
+// decrypting leaves half the processors to others, since users choose their keys' cost.
+var decrypting = make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2))
+
+// Credential is a login for a broker: a name and password for PLAIN, or a certificate for
+// EXTERNAL. An account's owner can store any, so it proves nothing until the broker accepts it.
+type Credential struct {
+	User, Password string
+	Certificate    *tls.Certificate
+	// Expiry ends the use of a downloaded credential, by its TimeToLive or its certificate's
+	// end. It is zero if neither sets one.
+	Expiry time.Time
+}
+
+// storedPassword is the form in which an account holds a name and password.
+type storedPassword struct {
+	User     string `json:"user"`
+	Password string `json:"password"`
+}
+
+// Encode returns the file to store in an account: JSON for a password, PEM for a certificate.
+// It refuses what [Bridge.Credential] would.
+func (c Credential) Encode() (file []byte, err error) {
+	if c.Certificate == nil {
+		if err := c.checkPassword(); err != nil {
+			return nil, err
+		}
+		file, err = json.Marshal(storedPassword{c.User, c.Password})
+	} else {
+		file, err = x509.MarshalPKCS8PrivateKey(c.Certificate.PrivateKey)
+		file = pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: file})
+		for _, der := range c.Certificate.Certificate {
+			file = append(file, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})...)
+		}
+	}
+	if err == nil {
+		_, err = parseCredential(context.Background(), file, "")
+	}
+	if err != nil {
+		return nil, err
+	}
+	return file, nil
+}
+
+// Credential checks a password as [Bridge.Verify] does, and in the same session downloads the
+// broker credential under selector. That is a file as [Credential.Encode] writes it, or a
+// certificate and key as PEM or PKCS #12, unencrypted or under the account's password.
+//
+// The account is also returned with ErrCredential.
+func (b *Bridge) Credential(ctx context.Context, user, password, selector string) (account string, credential Credential, err error) {
+	var stored sacred.Credential
+	var problem error
+	account, err = b.logIn(ctx, user, password, func(ctx context.Context, client *sacred.Client) (bool, error) {
+		if stored, problem = client.Download(ctx, selector); mayPass(problem) || ctx.Err() != nil {
+			return false, problem
+		}
+		return false, nil
+	})
+	if err != nil {
+		return "", Credential{}, err
+	}
+	if problem == nil {
+		credential, problem = readCredential(ctx, stored, password)
+	}
+	switch {
+	case errors.Is(problem, ErrUnavailable):
+		return "", Credential{}, problem
+	case problem != nil:
+		return account, Credential{}, fmt.Errorf("%w: %q in the account %q: %w", ErrCredential, selector, account, problem)
+	}
+	return account, credential, nil
+}
+
+func readCredential(ctx context.Context, stored sacred.Credential, passphrase string) (Credential, error) {
+	downloaded := time.Now()
+	file, err := stored.Payload.File()
+	if err != nil {
+		return Credential{}, err
+	}
+	c, err := parseCredential(ctx, file, passphrase)
+	hint := strings.TrimSpace(stored.TimeToLive)
+	if err != nil || hint == "" {
+		return c, err
+	}
+	seconds, err := strconv.ParseUint(hint, 10, 64)
+	if err != nil {
+		return Credential{}, fmt.Errorf("its TimeToLive %.40q is not a number of seconds", hint)
+	}
+	if end := downloaded.Add(time.Duration(min(seconds, math.MaxInt32)) * time.Second); c.Expiry.IsZero() || end.Before(c.Expiry) {
+		c.Expiry = end
+	}
+	return c, nil
+}
+
+func parseCredential(ctx context.Context, file []byte, passphrase string) (Credential, error) {
+	if len(file) > maxCredentialBytes {
+		return Credential{}, errors.New("it is larger than the limit of 64 KiB")
+	}
+	if text, err := textfile.Decode(file); err == nil && strings.HasPrefix(strings.TrimSpace(text), "{") {
+		return parsePassword(text)
+	}
+	select {
+	case decrypting <- struct{}{}:
+		defer func() { <-decrypting }()
+	case <-ctx.Done():
+		return Credential{}, fmt.Errorf("%w: too many keys are being opened at once", ErrUnavailable)
+	}
+	return parseCertificate(file, passphrase)
+}
+
+// parsePassword keeps the decoder's errors to itself, as they quote the input.
+func parsePassword(text string) (Credential, error) {
+	var stored storedPassword
+	decoder := json.NewDecoder(strings.NewReader(text))
+	decoder.DisallowUnknownFields()
+	err := decoder.Decode(&stored)
+	if _, end := decoder.Token(); err != nil || !errors.Is(end, io.EOF) || !utf8.ValidString(text) {
+		return Credential{}, errors.New(`it is not UTF-8 JSON of the form {"user": "...", "password": "..."}, with no other keys`)
+	}
+	c := Credential{User: stored.User, Password: stored.Password}
+	return c, c.checkPassword()
+}
+
+// checkPassword keeps a NUL from adding fields to PLAIN's message.
+func (c Credential) checkPassword() error {
+	switch {
+	case c.User == "" || c.Password == "":
+		return errors.New("the broker's user name or password is empty")
+	case !utf8.ValidString(c.User) || !utf8.ValidString(c.Password):
+		return errors.New("the broker's user name or password is not UTF-8")
+	case strings.ContainsFunc(c.User, unicode.IsControl) || strings.Contains(c.Password, "\x00"):
+		return errors.New("the broker's user name or password holds a control character")
+	}
+	return nil
+}
+
+func parseCertificate(file []byte, passphrase string) (Credential, error) {
+	certificate, err := tlslayer.ParseKeyPair(file, nil, "")
+	if err != nil && passphrase != "" {
+		certificate, err = tlslayer.ParseKeyPair(file, nil, passphrase)
+	}
+	if err != nil {
+		return Credential{}, fmt.Errorf("it is neither a name and password in JSON nor a certificate with its key: %.400w", err)
+	}
+	leaf := certificate.Leaf
+	switch now := time.Now(); {
+	case now.After(leaf.NotAfter):
+		return Credential{}, fmt.Errorf("the certificate %.100q expired at %s", leaf.Subject, leaf.NotAfter.Format(time.RFC3339))
+	case now.Before(leaf.NotBefore):
+		return Credential{}, fmt.Errorf("the certificate %.100q is not valid before %s", leaf.Subject, leaf.NotBefore.Format(time.RFC3339))
+	}
+	return Credential{Certificate: &certificate, Expiry: leaf.NotAfter}, nil
+}
