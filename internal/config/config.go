@@ -100,13 +100,6 @@ type TLS struct {
 	RequireClientCert bool   `env:"TLS_REQUIRE_CLIENT_CERT"`
 }
 
-// Sacred is the SACRED server that checks logins.
-type Sacred struct {
-	Servers []Endpoint `env:"SACRED"`
-	CA      Path       `env:"SACRED_CA"`
-	Realm   string     `env:"SACRED_REALM"`
-}
-
 // Upstream is the side that brokers see.
 type Upstream struct {
 	Endpoints      []Endpoint    `env:"UPSTREAM" secret:"true"`
@@ -138,6 +131,7 @@ const (
 
 // applyDefaults fills in the defaults that depend on other settings.
 func (r *Route) applyDefaults() {
+	r.applySacredDefaults()
 	if r.Upstream.Login == "" {
 		r.Upstream.Login = LoginPassthrough
 		for _, endpoint := range r.Upstream.Endpoints {

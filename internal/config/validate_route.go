@@ -10,6 +10,7 @@ func (r *Route) validate(c *Config) error {
 	r.validateTLS(p, c)
 	r.validateUpstream(p)
 	r.validateIdentity(p)
+	r.validateSacred(p)
 	return p.err()
 }
 

@@ -11,6 +11,9 @@ import (
 // Exchange is nil if there was no SASL.
 func (h *handshake) proceedAs(identity auth.Identity, exchange auth.Exchange) error {
 	h.identity, h.user = identity, identity.Name
+	if err := h.confirmSacredLogin(exchange); err != nil {
+		return err
+	}
 	// SASL has no words for a policy's reasons, so they wait for the open; but nothing is dialled.
 	if h.turnedAway = h.screen(); h.turnedAway == nil && h.broker == nil {
 		return h.logInToBroker(exchange)

@@ -28,6 +28,8 @@ func (h *handshake) logInToBroker(exchange auth.Exchange) (err error) {
 		login = upstream.External(nil)
 	case config.LoginAnonymous:
 		login = upstream.Anonymous()
+	case config.LoginSacred:
+		return h.logInThroughSacred(exchange)
 	case config.LoginNone:
 	case config.LoginPassthrough:
 		if exchange != nil {

@@ -12,6 +12,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/amqp-gw/amqp-gw/beepbridge"
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/internal/auth"
 	"github.com/amqp-gw/amqp-gw/internal/config"
@@ -80,6 +81,8 @@ type handshake struct {
 	releaseSlot func()
 	turnedAway  error // the policy's answer, while it waits for an open to be told in
 	broker      *upstream.Conn
+
+	sacredSession *beepbridge.Session // in place of broker
 }
 
 // run is a connection's way.
@@ -105,6 +108,9 @@ func (h *handshake) run() (backend, error) {
 	}
 	if h.turnedAway != nil {
 		return nil, h.turnedAway
+	}
+	if h.route.EndsAtSacred() {
+		return h.openSacredNode(open, frame)
 	}
 	return h.openTunnel(open, frame)
 }
@@ -140,7 +146,7 @@ func (h *handshake) serve(ctx context.Context) {
 	defer keepSocket()
 	deadline := h.since.Add(h.state.settings.HandshakeTimeout)
 	var cancel context.CancelFunc
-	h.ctx, cancel = context.WithDeadline(ctx, deadline)
+	h.ctx, cancel = context.WithDeadline(context.WithValue(ctx, handshakeKey{}, h), deadline)
 	defer cancel()
 
 	b, err := h.runGuarded(deadline)
@@ -178,6 +184,9 @@ func (h *handshake) keepBroker() bool { return h.broker == nil || h.broker.Keep(
 func (h *handshake) releaseHoldings() {
 	if h.broker != nil {
 		h.broker.Close()
+	}
+	if h.sacredSession != nil {
+		h.sacredSession.Close()
 	}
 	if h.releaseSlot != nil {
 		h.releaseSlot()

@@ -44,6 +44,7 @@ func (l *loading) identity(r *route) {
 	if len(settings.LDAP.URLs) > 0 {
 		options.Directory = l.ldap(settings.LDAP)
 	}
+	l.sacredDirectory(r, &options)
 	if settings.JWT.Issuer != "" {
 		options.Tokens = l.tokens(settings.JWT)
 	}
@@ -130,6 +131,8 @@ func (r *route) allMechanisms() []string {
 func (r *route) accountKey(user string) string {
 	if len(r.Identity.LDAP.URLs) > 0 {
 		user = auth.FoldName(user)
+	} else if r.sacred != nil {
+		user = r.sacred.bridge.Account(user)
 	}
 	return r.Name + "/" + user
 }

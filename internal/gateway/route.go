@@ -28,7 +28,8 @@ type route struct {
 	relayed      []string            // the mechanisms to offer in that case
 	policy       *policy.Policy      // nil if there is none
 	dialect      policy.Dialect
-	brokers      *upstream.Pool
+	sacred       *sacredRoute // nil without SACRED
+	brokers      upstreams
 	upstreamCert *tls.Certificate
 }
 
@@ -43,6 +44,7 @@ func (l *loading) route(settings config.Route, shared []tls.Certificate, previou
 	if len(r.certificates) > 0 {
 		r.tls = tlslayer.ServerConfig(r.certificates, r.clientCA)
 	}
+	l.sacred(r, previous)
 	l.identity(r)
 	l.policy(r)
 	l.brokers(r, previous)
@@ -129,6 +131,10 @@ func (r *route) pinnedHostname() string {
 var proxyVersions = map[string]byte{"v1": 1, "v2": 2}
 
 func (l *loading) brokers(r, previous *route) {
+	if r.EndsAtSacred() {
+		r.brokers.sacred = r.sacred
+		return
+	}
 	u := r.Upstream
 	if u.Vhost != "" && !r.knowsDialect() && !strings.HasPrefix(u.Vhost, rabbitMQVhost) {
 		l.check("UPSTREAM_VHOST", errors.New("brokers spell a virtual host differently, and RabbitMQ would fall back "+
@@ -162,7 +168,7 @@ func (l *loading) brokers(r, previous *route) {
 	}
 	var known *upstream.Pool
 	if previous != nil {
-		known = previous.brokers
+		known = previous.brokers.Pool
 	}
-	r.brokers = upstream.NewPool(options, known)
+	r.brokers.Pool = upstream.NewPool(options, known)
 }
