@@ -19,16 +19,20 @@ import (
 type sacredPutCommand struct {
 	sacredLoginFlags
 	Selector     string        `arg:"" help:"The credential's name."`
-	File         string        `arg:"" help:"Any file of up to 1 MiB. With -, standard input, after the password's line if that is read there."`
+	File         string        `arg:"" optional:"" help:"Any file of up to 1 MiB. With -, standard input, after the password's line if that is read there."`
 	TTL          time.Duration `help:"How long those who fetch it should use it, such as 1h."`
 	LastModified time.Time     `xor:"replace" placeholder:"TIME" help:"Replace the credential if it is still this version, as get and list show it."`
 	Force        bool          `xor:"replace" help:"Replace the credential whatever its version."`
+	brokerCredentialFlags
 }
 
 func (c *sacredPutCommand) Run(ctx context.Context) error {
 	credential := sacred.Credential{Selector: c.Selector, LastModified: c.LastModified}
 	if c.TTL < 0 || c.TTL%time.Second != 0 {
 		return usageError("--ttl must be a positive number of whole seconds, such as 90s or 1h")
+	}
+	if err := c.checkSource(c.File); err != nil {
+		return err
 	}
 	if c.TTL > 0 {
 		credential.TimeToLive = strconv.FormatInt(int64(c.TTL/time.Second), 10)
@@ -37,7 +41,7 @@ func (c *sacredPutCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	content, err := interruptible(ctx, c.read)
+	content, err := c.content(ctx)
 	if err != nil {
 		return err
 	}
