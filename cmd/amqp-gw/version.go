@@ -9,8 +9,8 @@ import (
 type versionCommand struct{}
 
 func (versionCommand) Run() error {
-	fmt.Println("amqp-gw", version(), runtime.Version(), runtime.GOOS+"/"+runtime.GOARCH)
-	return nil
+	_, err := fmt.Println("amqp-gw", version(), runtime.Version(), runtime.GOOS+"/"+runtime.GOARCH)
+	return err
 }
 
 func version() string {
