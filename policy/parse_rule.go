@@ -82,7 +82,8 @@ func (p *parser) text(key string, node *yaml.Node) (string, bool) {
 var neededJoiner = regexp.MustCompile(`[\x{200c}\x{200d}]([^[:ascii:]])`)
 
 func hasInvisible(text string) bool {
-	return strings.ContainsFunc(neededJoiner.ReplaceAllString(text, "$1"), func(r rune) bool { return !unicode.IsPrint(r) })
+	invisible := func(r rune) bool { return !unicode.IsPrint(r) }
+	return strings.ContainsFunc(text, invisible) && strings.ContainsFunc(neededJoiner.ReplaceAllString(text, "$1"), invisible)
 }
 
 // list reads a list of texts, or one text alone.

@@ -52,7 +52,7 @@ func TestProblems(t *testing.T) {
 		"rules:\n- max_message_size: 0":     "not a size",
 		"rules:\n- users: [caf\xe9]":        "line 2: not UTF-8",
 
-		"rules:\n- send: &a [" + strings.Repeat("abcdefgh,", 2000) + "]\n" + strings.Repeat("- send: *a\n", 2000): "with its aliases written out",
+		"rules:\n- send: &a [" + strings.Repeat("a", 4000) + "]\n" + strings.Repeat("- send: *a\n", 2200): "with its aliases written out",
 	} {
 		if _, err := policy.Parse([]byte(text)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.60q: got %.200v, want %q", text, err, want)

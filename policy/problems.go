@@ -19,22 +19,23 @@ type problem struct {
 
 type problems []problem
 
-func (p *problems) add(line int, text string) { *p = append(*p, problem{line, text}) }
+// add drops a repeat, as each alias makes of its anchor's problems.
+func (p *problems) add(line int, text string) {
+	if len(*p) <= maxProblemsShown && !slices.Contains(*p, problem{line, text}) {
+		*p = append(*p, problem{line, text})
+	}
+}
 
 // err returns the problems in the file's order, one a line, or nil.
 func (p problems) err() error {
 	sorted := slices.Clone(p)
 	slices.SortStableFunc(sorted, func(a, b problem) int { return cmp.Compare(a.line, b.line) })
 	var errs []error
-	seen := map[problem]bool{} // an alias repeats its anchor's problems
 	for _, one := range sorted {
-		if !seen[one] {
-			seen[one] = true
-			errs = append(errs, fmt.Errorf("line %d: %s", one.line, one.text))
-		}
+		errs = append(errs, fmt.Errorf("line %d: %s", one.line, one.text))
 	}
-	if more := len(errs) - maxProblemsShown; more > 0 {
-		errs = append(errs[:maxProblemsShown], fmt.Errorf("and %d more problems", more))
+	if len(errs) > maxProblemsShown {
+		errs[maxProblemsShown] = errors.New("and more problems")
 	}
 	return errors.Join(errs...)
 }

@@ -7,9 +7,11 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"net/url"
 	"regexp"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
@@ -18,27 +20,46 @@ import (
 
 var silenceLibrary = sync.OnceFunc(logging.Disable)
 
+type timing struct{ lease, timeout time.Duration }
+
 // CheckURL reports whether Open would take the URL. It touches no network.
-func CheckURL(url string) error {
-	_, err := parseURL(url)
+func CheckURL(text string) error {
+	_, _, err := parseURL(text)
 	return err
 }
 
-func parseURL(url string) (*redis.Options, error) {
-	options, err := redis.ParseURL(url)
-	if err != nil {
-		// The library's message can quote the URL, and so the password.
-		return nil, errors.New("not a Redis URL; write redis://[user:password@]host[:port][/database] or rediss://, " +
-			"with / ? # and % in the password percent-encoded")
+// errBadURL stands in for the libraries' messages, which can quote the password.
+var errBadURL = errors.New("not a Redis URL; write redis://[user:password@]host[:port][/database][?lease=30s&timeout=500ms] " +
+	"or rediss://, with / ? # and % in the password percent-encoded")
+
+func parseURL(text string) (*redis.Options, timing, error) {
+	t := timing{lease: 30 * time.Second, timeout: 500 * time.Millisecond}
+	parsed, err := url.Parse(text)
+	if err != nil || parsed.Opaque != "" || parsed.Fragment != "" {
+		return nil, t, errBadURL
 	}
-	return options, nil
+	query, err := url.ParseQuery(parsed.RawQuery)
+	if err != nil {
+		return nil, t, errBadURL
+	}
+	for name, value := range map[string]*time.Duration{"lease": &t.lease, "timeout": &t.timeout} {
+		if query.Has(name) {
+			if *value, err = time.ParseDuration(query.Get(name)); err != nil || *value < 10*time.Millisecond {
+				return nil, t, errors.New("the URL's lease and timeout must be durations of at least 10ms, such as 30s")
+			}
+			query.Del(name)
+		}
+	}
+	parsed.RawQuery = query.Encode()
+	options, err := redis.ParseURL(parsed.String())
+	if err != nil {
+		return nil, t, errBadURL
+	}
+	options.ReadTimeout, options.WriteTimeout = -1, -1 // the caller's context sets them
+	return options, t, nil
 }
 
-func newClient(url string) (*redis.Client, error) {
-	options, err := parseURL(url)
-	if err != nil {
-		return nil, err
-	}
+func newClient(options *redis.Options) *redis.Client {
 	silenceLibrary()
 	// The caller's context bounds every wait. Retries only get past connections that went stale in the pool.
 	options.ContextTimeoutEnabled, options.DialerRetries = true, 1
@@ -53,7 +74,7 @@ func newClient(url string) (*redis.Client, error) {
 	}
 	options.Protocol, options.DisableIdentity = 2, true
 	options.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
-	return redis.NewClient(options), nil
+	return redis.NewClient(options)
 }
 
 // modestConn fails on a reply that announces a large size, which the library

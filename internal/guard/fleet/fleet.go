@@ -6,7 +6,6 @@
 package fleet
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -19,17 +18,15 @@ import (
 )
 
 const (
-	defaultLease   = 30 * time.Second
-	defaultTimeout = 500 * time.Millisecond
-	retryInterval  = time.Second
-	keyPrefix      = "amqp-gw:"
+	retryInterval = time.Second
+	keyPrefix     = "amqp-gw:"
 )
 
 // Options configure a Fleet. The zero value is a gateway on its own.
 type Options struct {
-	URL     string        // redis://, rediss:// or unix://
-	Lease   time.Duration // how long a dead replica's slots stay taken; 30 s by default
-	Timeout time.Duration // the longest that a login waits for Redis; 500 ms by default
+	// URL is redis://, rediss:// or unix://. Its query may set lease, for how long a
+	// dead replica's slots stay taken, and timeout, for how long a login waits for Redis.
+	URL string
 	// OnChange, if set, is told when Redis fails (with the cause, which holds no
 	// secret) and when it answers again (with nil). It must not call the Fleet.
 	OnChange func(error)
@@ -37,9 +34,10 @@ type Options struct {
 
 // Fleet is safe for concurrent use.
 type Fleet struct {
-	options Options
-	backoff guard.Backoff
-	slots   slotTable
+	onChange func(error)
+	timing   timing
+	backoff  guard.Backoff
+	slots    slotTable
 
 	redis   *redis.Client // nil without a URL
 	replica string
@@ -53,17 +51,15 @@ type Fleet struct {
 
 // Open fails only for a bad URL. It does not wait for Redis, and works without it.
 func Open(options Options) (*Fleet, error) {
-	options.Lease = cmp.Or(options.Lease, defaultLease)
-	options.Timeout = cmp.Or(options.Timeout, defaultTimeout)
-	f := &Fleet{options: options, slots: slotTable{users: map[string]*holding{}, changed: map[string]bool{}}}
+	f := &Fleet{onChange: options.OnChange, slots: slotTable{users: map[string]*holding{}, changed: map[string]bool{}}}
 	if options.URL == "" {
 		return f, nil
 	}
-	client, err := newClient(options.URL)
+	server, timing, err := parseURL(options.URL)
 	if err != nil {
 		return nil, err
 	}
-	f.redis, f.replica = client, rand.Text()
+	f.redis, f.timing, f.replica = newClient(server), timing, rand.Text()
 	f.wake, f.stop = make(chan struct{}, 1), make(chan struct{})
 	f.stopped.Go(f.keepRegistered)
 	return f, nil
@@ -91,8 +87,8 @@ func (f *Fleet) setHealth(err error) {
 	defer f.mu.Unlock()
 	if down := err != nil; down != f.down {
 		f.down = down
-		if f.options.OnChange != nil {
-			f.options.OnChange(describe(err))
+		if f.onChange != nil {
+			f.onChange(describe(err))
 		}
 	}
 }
@@ -115,7 +111,7 @@ func (f *Fleet) ask(ctx context.Context, script *redis.Script, most int64, key s
 		return 0
 	}
 	// A client that hangs up must neither escape the count nor make Redis look dead.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), f.options.Timeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), f.timing.timeout)
 	defer cancel()
 	result, err := f.run(ctx, script, most, []string{key}, args...)
 	if err != nil {
@@ -136,7 +132,7 @@ func (f *Fleet) nudge() {
 // keepRegistered reports changed slots at once, and all of them three times a
 // lease or, while Redis is down, at each try.
 func (f *Fleet) keepRegistered() {
-	renewal := f.options.Lease / 3
+	renewal := f.timing.lease / 3
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for wasShared := true; ; {

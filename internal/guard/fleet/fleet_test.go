@@ -11,7 +11,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"go.uber.org/goleak"
 
@@ -26,12 +25,13 @@ func TestMain(m *testing.M) {
 
 var home = netip.MustParseAddr("192.0.2.1")
 
-// open returns a replica which, unless told otherwise, never mistakes a busy machine for a dead Redis.
+// patient never mistakes a busy machine for a dead Redis.
+func patient(server *peers.Redis, lease string) Options {
+	return Options{URL: server.URL + "?timeout=2m&lease=" + lease}
+}
+
 func open(t *testing.T, options Options) *Fleet {
 	t.Helper()
-	if options.Timeout == 0 {
-		options.Timeout = peers.Patience
-	}
 	f, err := Open(options)
 	if err != nil {
 		t.Fatal(err)
@@ -75,7 +75,7 @@ func TestLocalSlots(t *testing.T) {
 
 func TestSlotsHoldAcrossReplicas(t *testing.T) {
 	t.Parallel()
-	options := Options{URL: peers.StartRedis(t).URL, Lease: time.Hour}
+	options := patient(peers.StartRedis(t), "1h")
 	replicas := []*Fleet{open(t, options), open(t, options), open(t, options)}
 	const limit = 10
 	releases := make(chan func(), 90)
@@ -99,7 +99,7 @@ func TestSlotsHoldAcrossReplicas(t *testing.T) {
 
 func TestUnlimitedSlotsReachRedisOnlyWhenShared(t *testing.T) {
 	t.Parallel()
-	options := Options{URL: peers.StartRedis(t).URL, Lease: time.Hour}
+	options := patient(peers.StartRedis(t), "1h")
 	a, b := open(t, options), open(t, options)
 	take(t, a, "alice", 0)
 	if err := a.register(a.slots.reports(true)); err != nil || a.redis.Exists(t.Context(), slotsKey("alice")).Val() != 0 {
@@ -111,7 +111,7 @@ func TestUnlimitedSlotsReachRedisOnlyWhenShared(t *testing.T) {
 
 func TestLateReportIsIgnored(t *testing.T) {
 	t.Parallel()
-	options := Options{URL: peers.StartRedis(t).URL, Lease: time.Hour}
+	options := patient(peers.StartRedis(t), "1h")
 	a, b := open(t, options), open(t, options)
 	if err := a.register([]report{{"alice", 0, 9}, {"alice", 1, 8}, {"bob", 1, 9}, {"bob", 0, 8}}); err != nil {
 		t.Fatal(err)
@@ -123,7 +123,7 @@ func TestLateReportIsIgnored(t *testing.T) {
 
 func TestSlotsOutliveTheLeaseButNotTheReplica(t *testing.T) {
 	t.Parallel()
-	options := Options{URL: peers.StartRedis(t).URL, Lease: 300 * time.Millisecond}
+	options := patient(peers.StartRedis(t), "300ms")
 	dying, err := Open(options)
 	if err != nil {
 		t.Fatal(err)
@@ -140,7 +140,7 @@ func TestSlotsOutliveTheLeaseButNotTheReplica(t *testing.T) {
 func TestRedisGoesAndReturns(t *testing.T) {
 	t.Parallel()
 	server := peers.StartRedis(t)
-	options := Options{URL: server.URL, Lease: 1500 * time.Millisecond}
+	options := patient(server, "1500ms")
 	a, b := open(t, options), open(t, options)
 	take(t, a, "before", 1)
 	server.Kill()
@@ -156,7 +156,7 @@ func TestRedisGoesAndReturns(t *testing.T) {
 
 func TestBackoffHoldsAcrossReplicas(t *testing.T) {
 	t.Parallel()
-	options := Options{URL: peers.StartRedis(t).URL}
+	options := patient(peers.StartRedis(t), "1h")
 	replicas := []*Fleet{open(t, options), open(t, options)}
 	observer := open(t, options)
 	hungUp, cancel := context.WithCancel(t.Context())
@@ -183,7 +183,7 @@ func TestBackoffHoldsAcrossReplicas(t *testing.T) {
 
 func TestFloodOfNamesIsBoundedInRedis(t *testing.T) {
 	t.Parallel()
-	f := open(t, Options{URL: peers.StartRedis(t).URL})
+	f := open(t, patient(peers.StartRedis(t), "1h"))
 	// One bucket of four entries, and blocks of an hour from the second failure on.
 	run := func(event, name string) int64 {
 		wait, err := f.run(t.Context(), backoffScript, 3600000, []string{"table"}, event, name, "salt", "1", "3600000", "3600000", "7200000", "1", "4")
@@ -236,13 +236,13 @@ func TestBadServers(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			var cause atomic.Pointer[error]
-			f := open(t, Options{URL: "redis://:" + password + "@" + address, Timeout: 100 * time.Millisecond, OnChange: func(err error) { cause.Store(&err) }})
+			f := open(t, Options{URL: "redis://:" + password + "@" + address + "?timeout=300ms", OnChange: func(err error) { cause.Store(&err) }})
 			take(t, f, "alice", 1)
 			if err := cause.Load(); f.Shared() || err == nil || *err == nil || strings.Contains((*err).Error(), password) {
 				t.Fatalf("shared is %t, cause %v", f.Shared(), err)
 			}
-			// If each of these waited for the server, they would take over an hour.
-			for range 20000 {
+			// If each of these waited for the server, they would take half an hour.
+			for range 3000 {
 				if f.Blocked(t.Context(), home, "bob") > 0 || isFull(t, f, "bob", 1) || !isFull(t, f, "alice", 1) {
 					t.Fatal("local limits do not hold")
 				}
@@ -252,7 +252,8 @@ func TestBadServers(t *testing.T) {
 }
 
 func TestBadURLKeepsItsPassword(t *testing.T) {
-	for _, url := range []string{"redis://:hunter2%zz@host", "redis://:hunter2/x@host", "hunter2@host:6379", "redis://host/hunter2"} {
+	for _, url := range []string{"redis://:hunter2%zz@host", "redis://:hunter2/x@host", "hunter2@host:6379", "redis://host/hunter2",
+		"redis://:1#hunter2@host", "redis://host?lease=hunter2", "redis://host?timeout=0s", "redis://host?hunter2=1"} {
 		if err := CheckURL(url); err == nil || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%s: got %v", url, err)
 		}

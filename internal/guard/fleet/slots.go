@@ -59,7 +59,7 @@ func slotsKey(key string) string {
 }
 
 func (f *Fleet) slotsArguments(limit int, reports ...report) []string {
-	args := []string{f.replica, milliseconds(f.options.Lease), strconv.Itoa(limit)}
+	args := []string{f.replica, milliseconds(f.timing.lease), strconv.Itoa(limit)}
 	for _, r := range reports {
 		args = append(args, strconv.Itoa(r.count), strconv.FormatUint(r.serial, 10))
 	}
@@ -73,7 +73,7 @@ func (f *Fleet) register(reports []report) error {
 			keys[i] = slotsKey(r.key)
 		}
 		// No login waits for this, so it can allow for a first connection's DNS and TLS.
-		ctx, cancel := context.WithTimeout(context.Background(), 4*f.options.Timeout)
+		ctx, cancel := context.WithTimeout(context.Background(), 4*f.timing.timeout)
 		_, err := f.run(ctx, slotsScript, 0, keys, f.slotsArguments(0, batch...)...)
 		cancel()
 		if err != nil {
