@@ -152,9 +152,12 @@ func (o Options) offersByDefault(mechanism string) bool {
 	return !isSCRAM(mechanism) || (o.Directory == nil && o.Tokens == nil && o.Users.allHave(verifierKind(mechanism)))
 }
 
+// AllMechanisms returns what a peer with TLS and a certificate is offered.
+func (a *Authenticator) AllMechanisms() []string { return slices.Clone(a.offered) }
+
 // Mechanisms returns what to offer this peer, best first. That may be nothing.
 func (a *Authenticator) Mechanisms(peer Peer) []string {
-	return slices.DeleteFunc(slices.Clone(a.offered), func(m string) bool { return !a.offers(m, peer) })
+	return slices.DeleteFunc(a.AllMechanisms(), func(m string) bool { return !a.offers(m, peer) })
 }
 
 func (a *Authenticator) offers(mechanism string, peer Peer) bool {

@@ -1,6 +1,7 @@
 package auth
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"crypto"
@@ -55,7 +56,11 @@ func loadKeys(path string) ([]signingKey, error) {
 // parseKeys skips keys that it cannot use, as RFC 7517 section 5 asks.
 func parseKeys(document []byte) ([]signingKey, error) {
 	var set struct{ Keys []json.RawMessage }
-	if err := json.Unmarshal(document, &set); err != nil || set.Keys == nil {
+	err := json.Unmarshal(document, &set)
+	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok && syntax.Offset > 0 {
+		return nil, fmt.Errorf("is not JSON: line %d: %w", 1+bytes.Count(document[:syntax.Offset-1], []byte("\n")), err)
+	}
+	if err != nil || set.Keys == nil {
 		return nil, errors.New(`is not a JSON Web Key Set; give the issuer's {"keys": [...]} document`)
 	}
 	if len(set.Keys) > maxKeys {
@@ -81,7 +86,7 @@ func parseKeys(document []byte) ([]signingKey, error) {
 	return keys, nil
 }
 
-var errNoKeys = errors.New("holds no usable signing key; give RSA (2048 bits or more), ECDSA or Ed25519 keys")
+var errNoKeys = errors.New("holds no usable signing key: each is damaged, for encryption, or not RSA (2048 bits or more), ECDSA or Ed25519")
 
 // remoteKeys are an issuer's published keys, fetched when logins need them.
 type remoteKeys struct {

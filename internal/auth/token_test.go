@@ -203,6 +203,7 @@ func TestBadTokenOptions(t *testing.T) {
 		"Audiences: is not set":  {Issuer: "https://localhost"},
 		"not an https:// URL":    {Issuer: "http://issuer.invalid", Audiences: audiences},
 		"holds a password":       {Issuer: "me", Audiences: audiences, KeysURL: "https://a:b@localhost"},
+		"is not JSON: line 2":    {Issuer: "me", Audiences: audiences, KeysFile: peers.WriteFile(t, "keys", "{\n,}")},
 		"not a JSON Web Key Set": {Issuer: "me", Audiences: audiences, KeysFile: peers.WriteFile(t, "keys", "{}")},
 	} {
 		_, err := NewTokens(options)

@@ -1,8 +1,6 @@
 package gateway
 
 import (
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"maps"
 	"slices"
@@ -124,7 +122,10 @@ func (r *route) mechanisms(peer auth.Peer) []string {
 
 // allMechanisms returns what the route offers a peer that has a certificate.
 func (r *route) allMechanisms() []string {
-	return r.mechanisms(auth.Peer{TLS: &tls.ConnectionState{VerifiedChains: make([][]*x509.Certificate, 1)}})
+	if r.auth == nil {
+		return r.relayed
+	}
+	return r.auth.AllMechanisms()
 }
 
 // accountKey is one spelling for all the names that open the same account, for the back-off.
