@@ -2,6 +2,7 @@ package tunnel
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 )
@@ -42,7 +43,7 @@ func (f *frames) advance(p []byte) int {
 	if f.left == 0 && !f.lost {
 		seen, start := len(f.start), p
 		if seen > 0 {
-			start = append(f.start, p[:min(len(p), maxInspected-seen)]...)
+			start = slices.Concat(f.start, p[:min(len(p), maxInspected-seen)])
 		}
 		size, understood := f.inspect(start)
 		if !understood {
