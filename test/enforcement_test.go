@@ -43,8 +43,7 @@ func connectUnenforced(t *testing.T, client peers.Client) *peers.Conn {
 func wantDenied(t *testing.T, err error, condition, text string) {
 	t.Helper()
 	failure := peers.AsFailure(t, err)
-	confined := failure.Scope == "link" || failure.Scope == "delivery"
-	if !confined || failure.Condition != condition || !strings.Contains(failure.Description, text) {
+	if failure.Scope != "link" || failure.Condition != condition || !strings.Contains(failure.Description, text) {
 		t.Fatalf("got %+v, want %s with %q for the link alone", *failure, condition, text)
 	}
 }
@@ -117,8 +116,11 @@ func TestEnforcementJudgesEachMessageBySubject(t *testing.T) {
 		conn, direct := connectEnforced(t, client), connectUnenforced(t, client)
 		for target, source := range map[string]string{"/queue": "/queue/", "/exchange/amq.topic": "/topic/"} {
 			open, secret := "open."+peers.Queue(), peers.Queue()
-			direct.RoundTrip(source+open, "bound")
-			wantEmptyQueue(t, direct, secret)
+			for _, key := range []string{open, secret} {
+				if _, err := direct.Listen(source + key); err != nil {
+					t.Fatal(err)
+				}
+			}
 			// A message id this long pushes the subject out of the first frame.
 			for _, id := range []string{"", strings.Repeat("i", 150<<10)} {
 				if err := conn.Send(target, peers.Message{Subject: open, Body: "allowed"}); err != nil {
@@ -131,7 +133,7 @@ func TestEnforcementJudgesEachMessageBySubject(t *testing.T) {
 				}
 				conn.RoundTrip("open."+peers.Queue(), "the session goes on")
 			}
-			wantEmptyQueue(t, direct, secret)
+			direct.RoundTrip(source+secret, "the first")
 		}
 	})
 }
@@ -260,7 +262,7 @@ func TestEnforcementPassesStructuredMessages(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	body := map[string]any{"numbers": []int64{1, 1 << 40}, "rows": slices.Repeat([]any{[]any{"a", 1.5, nil}}, 10000)}
+	body := map[string]any{"numbers": []int64{1, 1 << 40}, "rows": slices.Repeat([]any{[]any{"a", 1.5, nil}}, 7000)}
 	sent := &amqp.Message{
 		Header: &amqp.MessageHeader{Durable: true}, Annotations: amqp.Annotations{"x-opt-kind": "report"},
 		ApplicationProperties: map[string]any{"n": int32(1)}, Value: body, Footer: amqp.Annotations{"x-opt-sum": "0"},

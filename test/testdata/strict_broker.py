@@ -14,6 +14,7 @@ class Broker(MessagingHandler):
 
     def on_link_opening(self, event):
         event.link.target.copy(event.link.remote_target)
+        event.link.snd_settle_mode = event.link.remote_snd_settle_mode
 
     def on_message(self, event):
         print("received", event.message.body[:20], flush=True)

@@ -7,39 +7,23 @@ import (
 	"github.com/amqp-gw/amqp-gw/policy"
 )
 
-// An answer is something that the gateway says to the client in the broker's name.
-// It waits for a frame boundary, and for the broker's frames that must come before it.
+// An answer is a detach that the gateway owes the client in the broker's name, with an
+// attach before it if the link is hidden. It waits for a frame boundary, and for the
+// broker's begin or attach that must precede it.
 type answer struct {
-	kind        answerKind
-	session     *session
-	link        *link
-	first, last uint32 // the deliveries to reject
+	session *session
+	link    *link
 }
-
-type answerKind uint8
-
-const (
-	refuseLink       answerKind = iota // attach with no terminus, then detach
-	rejectDeliveries                   // settle deliveries that the broker will never complete
-	cutLink                            // detach a link that the broker has attached
-)
 
 func (a answer) cost() int { return recordCost + len(a.link.name) }
 
-func (a answer) ready() bool {
-	return a.session.broker != awaited && (a.kind != cutLink || a.link.broker != awaited)
-}
+func (a answer) ready() bool { return a.session.broker != awaited && a.link.broker != awaited }
 
-func (w *Watcher) owe(a answer) error {
-	w.owes.Store(true)
-	if n := len(w.answers); n > 0 && a.kind == rejectDeliveries {
-		if prior := &w.answers[n-1]; prior.kind == a.kind && prior.link == a.link && prior.last+1 == a.first {
-			prior.last = a.last
-			return nil
-		}
-	}
+func (w *Watcher) owe(s *session, l *link) error {
+	a := answer{s, l}
 	w.answers = append(w.answers, a)
-	return w.charge(a.session, a.cost())
+	w.owes.Store(true)
+	return w.charge(s, a.cost())
 }
 
 // sendAnswers adds the answers that are ready to the output, which is at a frame boundary.
@@ -56,29 +40,22 @@ func (w *Watcher) sendAnswers() error {
 		if a.session.client == over || a.session.broker == over {
 			continue
 		}
-		if err := w.sendAnswer(a); err != nil {
+		if err := w.sendAnswer(a.session, a.link); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (w *Watcher) sendAnswer(a answer) error {
-	s, l := a.session, a.link
+func (w *Watcher) sendAnswer(s *session, l *link) error {
 	handle := l.brokerHandle
-	switch a.kind {
-	case rejectDeliveries:
-		return w.tellClient(s, amqp.Disposition{
-			Role: amqp.Receiver, First: a.first, Last: amqp.Some(a.last), Settled: true,
-			State: amqp.Composite(amqp.CodeRejected, l.refusal.Encode()),
-		}.Encode())
-	case cutLink:
-		if l.broker == over {
-			return nil
-		}
+	switch {
+	case l.broker == active:
 		l.cut = true
 		s.cutLinks++
-	case refuseLink:
+	case !l.hidden: // the broker's own detach came first
+		return nil
+	default:
 		var ok bool
 		if handle, ok = s.spareHandle(); !ok {
 			return violation(l.refusal.Condition, "%s; handle-max leaves no handle with which to refuse the link alone",

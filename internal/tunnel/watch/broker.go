@@ -8,8 +8,8 @@ import (
 	"github.com/amqp-gw/amqp-gw/policy"
 )
 
-// brokerFrame acts on the start of a frame from the broker. Of
-// transfers, dispositions and most flows it reads only the descriptor.
+// brokerFrame acts on the start of a frame from the broker. Of a transfer it reads only
+// the descriptor, and likewise of flows and dispositions until something is refused.
 func (w *Watcher) brokerFrame(f frame) error {
 	pass := true
 	if f.Size > f.BodyOffset {
@@ -17,7 +17,7 @@ func (w *Watcher) brokerFrame(f frame) error {
 		if err != nil {
 			return err
 		}
-		if code != amqp.CodeTransfer && code != amqp.CodeDisposition {
+		if code != amqp.CodeTransfer {
 			if pass, err = w.brokerControl(code, f); err != nil {
 				return err
 			}
@@ -36,7 +36,8 @@ func (w *Watcher) brokerPayload(p []byte) error {
 
 func (w *Watcher) brokerControl(code amqp.Code, f frame) (pass bool, err error) {
 	s := w.byBroker[f.Channel]
-	if code == amqp.CodeFlow && (s == nil || s.cutLinks == 0 && s.uncredited == 0) {
+	if code == amqp.CodeFlow && (s == nil || s.cutLinks == 0 && s.uncredited == 0) ||
+		code == amqp.CodeDisposition && (s == nil || len(s.dropped) == 0) {
 		return true, nil
 	}
 	performative, err := f.performative()
@@ -54,6 +55,8 @@ func (w *Watcher) brokerControl(code amqp.Code, f frame) (pass bool, err error) 
 		err = w.brokerAttach(s, performative)
 	case code == amqp.CodeFlow:
 		return false, w.brokerFlow(s, performative)
+	case code == amqp.CodeDisposition:
+		return w.brokerDisposition(s, performative)
 	case code == amqp.CodeDetach:
 		return w.brokerDetach(s, performative)
 	case code == amqp.CodeEnd:

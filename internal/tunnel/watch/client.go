@@ -148,7 +148,7 @@ func (w *Watcher) clientAttach(channel uint16, performative amqp.Value) (pass bo
 	if err := w.report(denial); err != nil {
 		return false, err
 	}
-	return false, w.owe(answer{kind: refuseLink, session: s, link: l})
+	return false, w.owe(s, l)
 }
 
 // ask records what the client's attach says of the broker's end. A client that

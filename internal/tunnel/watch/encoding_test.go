@@ -241,7 +241,7 @@ func TestEveryEncodingGetsOneDecision(t *testing.T) {
 			wantReached = append(wantReached, key, "by "+user)
 		} else {
 			denied = append(denied, map[bool]Kind{true: KindMessage, false: KindUserID}[userOK])
-			wantClient = append(wantClient, "7 disposition d1-1 rejected", "7 detach h100 amqp:unauthorized-access")
+			wantClient = append(wantClient, "7 detach h100 amqp:unauthorized-access")
 		}
 		r.clientGets(wantClient...)
 		r.deniedAs(denied...)

@@ -97,7 +97,7 @@ func TestTransfersOnARefusedLinkAreLeftOutOfTheCount(t *testing.T) {
 		up(first(1, 1, false), hello), up(amqp.Flow{NextOutgoingID: 3}))
 	r.brokerGets("3 flow in0+0 out0")
 	r.brokerSends(down(amqp.Flow{NextIncomingID: some(0), IncomingWindow: 50}))
-	r.clientGets(refusedSender, refusalDetach, "7 disposition d0-1 rejected", "7 flow in3+50 out0")
+	r.clientGets(refusedSender, refusalDetach, "7 flow in3+50 out0")
 	r.clientSends(bytes.Repeat(up(first(1, 2, true), hello), maxUncredited))
 	r.closedWith(amqp.TransferLimitExceeded)
 }
@@ -109,7 +109,7 @@ func TestAReusedChannelIsANewSession(t *testing.T) {
 	r.brokerGets("3 begin", "3 attach link1 h1", "3 end", "3 begin")
 	begin := amqp.Begin{RemoteChannel: amqp.Some[uint16](clientChannel)}
 	r.brokerSends(on(8, begin), on(8, amqp.End{}), down(begin))
-	r.clientGets("8 begin", "8 end", "7 begin", refusedSender, refusalDetach, "7 disposition d0-0 rejected")
+	r.clientGets("8 begin", "8 end", "7 begin", refusedSender, refusalDetach)
 }
 
 func TestWhatTheBrokerBeginsIsJudgedToo(t *testing.T) {

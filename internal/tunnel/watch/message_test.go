@@ -27,13 +27,13 @@ func TestARefusedMessageClosesItsLinkAndKeepsTheCounts(t *testing.T) {
 			r.attached(sender(0, ""))
 			r.attached(sender(1, "ok"))
 			r.clientSends(up(first(0, 0, true), to("secret")))
-			r.clientGets("7 disposition d0-0 rejected", "7 detach h100 amqp:unauthorized-access")
+			r.clientGets("7 detach h100 amqp:unauthorized-access")
 			r.clientSends(up(amqp.Transfer{}, hello), up(first(0, 1, false), to("ok"), hello), up(first(1, 2, false), hello),
 				up(amqp.Flow{NextOutgoingID: 4, Handle: some(0)}), up(amqp.Detach{}))
 			r.brokerGets(append(standIns, "3 transfer h1 d2", "3 flow in0+0 out4", "3 detach h0")...)
 			r.brokerSends(down(amqp.Flow{NextIncomingID: some(4), Handle: some(100)}), down(amqp.Flow{Handle: some(101)}),
 				down(amqp.Detach{Handle: 100}))
-			r.clientGets("7 disposition d1-1 rejected", "7 flow in4+0 out0", "7 flow in0+0 out0 h101")
+			r.clientGets("7 flow in4+0 out0", "7 flow in0+0 out0 h101")
 			r.deniedAs(KindMessage)
 
 			r.denied = nil
@@ -42,6 +42,27 @@ func TestARefusedMessageClosesItsLinkAndKeepsTheCounts(t *testing.T) {
 			r.brokerGets("3 transfer h0 d3")
 		})
 	}
+}
+
+func TestADroppedMessageIsNeverSaidToBeAccepted(t *testing.T) {
+	r := bySubject(t)
+	r.attached(sender(1, "ok"))
+	const start = 1<<32 - 3 // the ids wrap around
+	for i, handle := range []uint32{1, 0, 0, 1, 1, 0, 1} {
+		r.clientSends(up(first(handle, start+uint32(i), false), subject("secret")))
+	}
+	r.clientGets("7 detach h100 amqp:unauthorized-access")
+	accept := func(role amqp.Role, first, last uint32) []byte {
+		return down(amqp.Disposition{Role: role, First: first, Last: some(last), State: amqp.Composite(amqp.CodeAccepted)})
+	}
+	r.brokerSends(accept(amqp.Receiver, start, 3))
+	r.clientGets("7 disposition d4294967293-4294967293 accepted", "7 disposition d0-1 accepted", "7 disposition d3-3 accepted")
+	r.brokerSends(accept(amqp.Receiver, 2, 2), accept(amqp.Receiver, 0, 1), accept(amqp.Sender, 2, 2))
+	r.clientGets("7 disposition d0-1 accepted", "7 disposition d2-2 accepted")
+
+	r.clientSends(up(first(1, 1<<30+10, false), hello), up(first(1, 2, false), hello))
+	r.brokerSends(accept(amqp.Receiver, 2, 2))
+	r.clientGets("7 disposition d2-2 accepted")
 }
 
 func TestTheClientGetsOneDetachInTheRightPlace(t *testing.T) {
@@ -57,7 +78,7 @@ func TestTheClientGetsOneDetachInTheRightPlace(t *testing.T) {
 	r.attached(sender(1, ""))
 	r.brokerSends(down(amqp.Detach{Handle: 101}))
 	r.clientSends(up(first(1, 1, false), to("secret")))
-	r.clientGets("7 detach h101", "7 disposition d1-1 rejected")
+	r.clientGets("7 detach h101")
 }
 
 func TestMessagesThatAreRefused(t *testing.T) {
@@ -139,7 +160,7 @@ func TestInterleavedDeliveriesAreJudgedApart(t *testing.T) {
 	r.clientSends(up(first(0, 0, true), good[:cut]), up(first(1, 1, true), bad[:cut]),
 		up(amqp.Transfer{Handle: 1}, bad[cut:], hello), up(amqp.Transfer{Handle: 0}, good[cut:], hello))
 	r.brokerGets("3 transfer h0 d0 more", "3 transfer h1 d1 more", "3 transfer h1 more filler", "3 transfer h0")
-	r.clientGets("7 disposition d1-1 rejected", "7 detach h101 amqp:unauthorized-access")
+	r.clientGets("7 detach h101 amqp:unauthorized-access")
 }
 
 func TestAContinuationCannotBeginAnotherDelivery(t *testing.T) {
@@ -164,7 +185,7 @@ func TestSizeCountsAcrossFrames(t *testing.T) {
 	r.clientSends(up(first(0, 0, true), half), up(amqp.Transfer{}, half),
 		up(first(0, 1, true), half), up(amqp.Transfer{}, half, []byte{1}))
 	r.brokerGets("3 transfer h0 d0 more", "3 transfer h0", "3 transfer h0 d1 more", "3 transfer h0 more aborted empty")
-	r.clientGets("7 disposition d1-1 rejected", "7 detach h100 amqp:link:message-size-exceeded")
+	r.clientGets("7 detach h100 amqp:link:message-size-exceeded")
 }
 
 func TestUserID(t *testing.T) {

@@ -26,9 +26,10 @@ type session struct {
 	unanswered         []*link          // attached by the client alone, oldest first
 	offered            []*link          // attached by the broker alone
 
-	refusals   uint32 // links refused so far
-	uncredited uint32 // transfer frames on refused links, which the client counts and the broker does not
-	cutLinks   int    // links of byBroker that the gateway has detached from the client
+	refusals   uint32    // links refused so far
+	uncredited uint32    // transfer frames on refused links, which the client counts and the broker does not
+	dropped    []idRange // deliveries that the broker will never complete, in order
+	cutLinks   int       // links of byBroker that the gateway has detached from the client
 }
 
 type link struct {

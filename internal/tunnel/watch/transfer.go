@@ -29,7 +29,6 @@ type transfer struct {
 	session  *session
 	link     *link // nil once the rest of the frame is to be dropped
 	handle   uint32
-	first    bool   // of its delivery
 	withheld []byte // the frame so far, while its message awaits judgement
 }
 
@@ -54,10 +53,11 @@ func (w *Watcher) clientTransfer(f frame) error {
 	if err := w.judgeState(t.State); err != nil {
 		return err
 	}
-	w.transfer = transfer{session: s, link: l, handle: t.Handle, first: !l.delivery.open}
+	w.transfer = transfer{session: s, link: l, handle: t.Handle}
 	if err := w.track(l, &t); err != nil {
 		return err
 	}
+	w.expireDropped(s, l.delivery.id)
 	if l.refusal != nil {
 		return w.discard()
 	}
@@ -187,7 +187,7 @@ func (w *Watcher) abort(t *amqp.Transfer) error {
 	return nil
 }
 
-// refuseMessage acts on a *Denial of the current transfer's message: it rejects the message
+// refuseMessage acts on a *Denial of the current transfer's message: it drops the message
 // and closes its link. Any other error it returns, to close the connection.
 func (w *Watcher) refuseMessage(err error) error {
 	denial, ok := errors.AsType[*Denial](err)
@@ -203,15 +203,13 @@ func (w *Watcher) refuseMessage(err error) error {
 		return err
 	}
 	l.refusal = denial.reason()
-	x.first = true // so that the delivery is rejected now
 	if err := w.discard(); err != nil {
 		return err
 	}
-	return w.owe(answer{kind: cutLink, session: s, link: l})
+	return w.owe(s, l)
 }
 
-// discard drops the current transfer frame, whose link is refused, and rejects its delivery.
-// Without the rejection, a range in one of the broker's dispositions could seem to accept it.
+// discard drops the current transfer frame, whose link is refused.
 func (w *Watcher) discard() error {
 	x := w.transfer
 	w.transfer = transfer{}
@@ -226,10 +224,7 @@ func (w *Watcher) discard() error {
 		return violation(amqp.TransferLimitExceeded, "the client goes on sending on a link that was closed because %s",
 			l.refusal.Description)
 	}
-	if d := &l.delivery; x.first && !d.settled {
-		return w.owe(answer{kind: rejectDeliveries, session: s, link: l, first: d.id, last: d.id})
-	}
-	return nil
+	return w.noteDropped(s, l.delivery.id)
 }
 
 // standIn sends the broker a frame with no message in the place of a dropped one, so that both
