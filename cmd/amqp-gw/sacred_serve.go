@@ -36,7 +36,7 @@ func (sacredServeCommand) Run(ctx context.Context) error {
 	for _, warning := range settings.Warnings {
 		log.Warn("check the settings", zap.String("warning", warning))
 	}
-	tlsConfig, err := loadSacredTLS(settings, log)
+	certificate, err := watchSacredTLS(ctx, settings, log)
 	if err != nil {
 		return err
 	}
@@ -46,7 +46,7 @@ func (sacredServeCommand) Run(ctx context.Context) error {
 	}
 	defer accounts.Close()
 
-	server, err := newSacredServer(ctx, settings, accounts, func() *tls.Config { return tlsConfig }, log)
+	server, err := newSacredServer(ctx, settings, accounts, certificate.current.Load, log)
 	if err != nil {
 		return err
 	}
@@ -54,6 +54,11 @@ func (sacredServeCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return settings.Origin.Problem("SACRED_LISTEN", err)
 	}
+	stopAdmin, err := certificate.startAdmin(settings, server, log)
+	if err != nil {
+		return errors.Join(err, listener.Close())
+	}
+	defer stopAdmin()
 	if sacred.Signup(settings.SacredServer.Signup) == sacred.SignupOpen {
 		log.Warn("signup is open: whoever reaches this port can create an account, and with it pass a gateway that trusts this server")
 	}

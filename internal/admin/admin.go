@@ -26,22 +26,6 @@ const (
 	maxScrapes     = 8
 )
 
-// Service is a server that has an admin port.
-type Service interface {
-	// Ready returns why a balancer should send clients elsewhere, or nil. Anybody may read the reason.
-	Ready() error
-	Metrics() prometheus.Gatherer
-}
-
-// Start serves the service's health and metrics at ADMIN, until stop is called.
-func Start(settings *config.Config, service Service, log *zap.Logger) (stop func(), err error) {
-	socket, err := open(settings, log)
-	if socket == nil {
-		return func() {}, err
-	}
-	return serve(socket, probes(service, log), log), nil
-}
-
 // open returns neither a listener nor an error where the server is to go on without the port.
 func open(settings *config.Config, log *zap.Logger) (net.Listener, error) {
 	if settings.Admin.Off() {
@@ -56,20 +40,21 @@ func open(settings *config.Config, log *zap.Logger) (net.Listener, error) {
 }
 
 // probes are the three routes that answer anybody, under any Host.
-func probes(service Service, log *zap.Logger) *http.ServeMux {
+// Anybody may thus read the reason that ready gives.
+func probes(ready func() error, metrics prometheus.Gatherer, log *zap.Logger) *http.ServeMux {
 	process := prometheus.NewRegistry()
 	process.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
-		if err := service.Ready(); err != nil {
+		if err := ready(); err != nil {
 			http.Error(w, err.Error(), http.StatusServiceUnavailable)
 			return
 		}
 		fmt.Fprintln(w, "ok")
 	})
-	mux.Handle("GET /metrics", promhttp.HandlerFor(prometheus.Gatherers{service.Metrics(), process}, promhttp.HandlerOpts{
+	mux.Handle("GET /metrics", promhttp.HandlerFor(prometheus.Gatherers{metrics, process}, promhttp.HandlerOpts{
 		ErrorLog:            zap.NewStdLog(log),
 		ErrorHandling:       promhttp.ContinueOnError,
 		MaxRequestsInFlight: maxScrapes,

@@ -21,14 +21,14 @@ const (
 	maxFilter       = 512
 )
 
-// StartGateway is Start, and also serves the operator's page and its API.
+// StartGateway serves a gateway's health, metrics, page and API at ADMIN, until stop is called.
 func StartGateway(settings *config.Config, g *gateway.Gateway, version string, log *zap.Logger) (stop func(), err error) {
 	socket, err := open(settings, log)
 	if socket == nil {
 		return func() {}, err
 	}
 	a := &api{gateway: g, bound: socket.Addr(), version: version, started: time.Now(), log: log}
-	mux := probes(g, log)
+	mux := probes(g.Ready, g.Metrics(), log)
 	mux.Handle("GET /{$}", a.guard(func(w http.ResponseWriter, _ *http.Request) { servePage(w, http.StatusOK) }))
 	mux.Handle("GET /api/status", a.guard(a.status))
 	mux.Handle("GET /api/connections", a.guard(a.listConnections))

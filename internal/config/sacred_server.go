@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"time"
@@ -36,5 +37,5 @@ func (c *Config) ValidateSacredServer() error {
 		p.add("SACRED_MAX_SESSIONS", "must be above zero")
 	}
 	c.validateLimits(p)
-	return p.err()
+	return errors.Join(p.err(), c.ValidateAdmin())
 }

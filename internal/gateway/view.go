@@ -178,12 +178,18 @@ type Certificate struct {
 	NotAfter time.Time `json:"not_after"`
 }
 
+// DescribeCertificate fills in all but Route and Use. DNS names stand in for an empty subject.
+func DescribeCertificate(c *tls.Certificate) Certificate {
+	subject := cmp.Or(c.Leaf.Subject.String(), strings.Join(c.Leaf.DNSNames, ", "))
+	return Certificate{Subject: strings.ToValidUTF8(subject, "?"), Serial: c.Leaf.SerialNumber.Text(16), NotAfter: c.Leaf.NotAfter}
+}
+
 func (s *state) certificates() []Certificate {
 	list := []Certificate{}
 	for _, r := range s.routes {
 		add := func(use string, c *tls.Certificate) {
-			subject := strings.ToValidUTF8(cmp.Or(c.Leaf.Subject.String(), strings.Join(c.Leaf.DNSNames, ", ")), "?")
-			entry := Certificate{r.Name, use, subject, c.Leaf.SerialNumber.Text(16), c.Leaf.NotAfter}
+			entry := DescribeCertificate(c)
+			entry.Route, entry.Use = r.Name, use
 			if !slices.Contains(list, entry) {
 				list = append(list, entry)
 			}
