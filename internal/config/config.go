@@ -43,7 +43,7 @@ type Config struct {
 // Guards protect the gateway and its accounts from floods.
 type Guards struct {
 	MaxConnections uint32 `env:"MAX_CONNECTIONS"` // 0 fits the file limit
-	MaxHandshakes  uint32 `env:"MAX_HANDSHAKES"`  // 0 follows MaxConnections
+	MaxHandshakes  uint32 `env:"MAX_HANDSHAKES"`  // 0 is the guard's default
 	RedisURL       Secret `env:"REDIS_URL" secret:"true"`
 }
 
