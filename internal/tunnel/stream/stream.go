@@ -33,10 +33,10 @@ type Stream struct {
 	space  []byte // the array that in normally lies in
 	polled bool   // Pump fills in, so reading must not wait
 
-	waiting atomic.Bool // a reader is waiting for the peer
-	state   atomic.Int32
-	mu      sync.Mutex // guards out and the order of writes
-	out     []byte     // written and not yet sent
+	waiting atomic.Bool   // a reader is waiting for the peer
+	state   *atomic.Int32 // shared by all layers
+	mu      sync.Mutex    // guards out and the order of writes
+	out     []byte        // written and not yet sent
 }
 
 // The states of a stream.
@@ -48,7 +48,7 @@ const (
 
 // New returns a stream over conn, which it closes when it is closed.
 // A *net.TCPConn gets the fast paths; any other net.Conn works.
-func New(conn net.Conn) *Stream { return &Stream{socket: conn} }
+func New(conn net.Conn) *Stream { return &Stream{socket: conn, state: new(atomic.Int32)} }
 
 // layer is what this stream's own bytes pass through next.
 func (s *Stream) layer() io.ReadWriter {

@@ -187,9 +187,10 @@ func TestLingerLetsThePeerReadTheLastWords(t *testing.T) {
 
 func TestCloseDoesNotWaitForPump(t *testing.T) {
 	near, far := sockets(t)
-	s := New(near)
-	write(t, far, "x")
-	if err := s.Pump(func([]byte) { check(t, s.Close()) }); !errors.Is(err, net.ErrClosed) {
+	beneath := New(near)
+	s, peer := secured(t, beneath, New(far))
+	check(t, peer.Send([]byte("x")))
+	if err := s.Pump(func([]byte) { check(t, errors.Join(beneath.Close(), s.Close())) }); !errors.Is(err, net.ErrClosed) {
 		t.Errorf("Pump returned %v", err)
 	}
 }

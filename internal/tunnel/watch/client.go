@@ -123,6 +123,9 @@ func (w *Watcher) clientAttach(channel uint16, performative amqp.Value) (pass bo
 
 	l := takeLink(&s.offered, attach.Name, direction)
 	if l == nil {
+		if s.confusable(attach.Name, asked) {
+			return false, violation(amqp.IllegalState, "the link name %.64q is in use", attach.Name)
+		}
 		l = &link{name: attach.Name, direction: direction}
 	}
 	l.client = active
@@ -147,6 +150,9 @@ func (w *Watcher) clientAttach(channel uint16, performative amqp.Value) (pass bo
 	l.refusal, l.hidden, l.broker = denial.reason(), true, over
 	if err := w.report(denial); err != nil {
 		return false, err
+	}
+	if w.heartbeats { // a client that keeps retrying sends none, believing that it is heard
+		w.out.addFrame(0, nil, nil)
 	}
 	return false, w.owe(s, l)
 }

@@ -13,7 +13,8 @@ import (
 // idRange is a run of delivery ids, which wrap around (part 2.8.10).
 type idRange struct{ first, last uint32 }
 
-const idRangeCost = 16
+// idRangeCost is far above the true size, which keeps the list short enough to insert into.
+const idRangeCost = 256
 
 // ahead returns by how much id a follows id b.
 func ahead(a, b uint32) int { return int(int32(a - b)) }

@@ -22,6 +22,10 @@ func (f frame) body() []byte { return f.raw[f.BodyOffset:] }
 
 // code names the frame's performative.
 func (f frame) code() (amqp.Code, error) {
+	// Such nesting is never legal here, and would be parsed again for each byte that trickled in.
+	if bytes.HasPrefix(f.body(), []byte{describedFormat, describedFormat}) {
+		return 0, errors.New("a performative's descriptor has a descriptor")
+	}
 	code, rest, err := amqp.CutDescriptor(f.body())
 	switch {
 	case errors.Is(err, amqp.ErrShort) || err == nil && len(rest) == 0:

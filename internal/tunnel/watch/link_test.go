@@ -159,6 +159,21 @@ func TestADynamicNodeIsTheClientsWhileItsLinkLasts(t *testing.T) {
 	r.clientGets(refusedSender, refusalDetach)
 }
 
+func TestADynamicLinkCannotShareAnAwaitedName(t *testing.T) {
+	r := begun(t, Rules{Grant: usual})
+	dynamic := receiver(0, "")
+	dynamic.Handle, dynamic.Source = 1, amqp.Source{Dynamic: true}.Encode()
+	r.clientSends(up(receiver(0, "ok")), up(dynamic))
+	r.closedWith(amqp.IllegalState)
+}
+
+func TestARefusedAttachStillKeepsTheConnectionAlive(t *testing.T) {
+	r := newRig(t, Rules{})
+	r.Watcher = New(Rules{Grant: usual}, amqp.Open{}, amqp.Open{IdleTimeOut: some(1000)})
+	r.clientSends(up(amqp.Begin{}), up(sender(1, "secret")))
+	r.brokerGets("3 begin", "heartbeat")
+}
+
 func TestLinksThatNeedAGrant(t *testing.T) {
 	with := func(a amqp.Attach, change func(*amqp.Attach)) amqp.Attach { change(&a); return a }
 	for name, attach := range map[string]amqp.Attach{
@@ -236,6 +251,7 @@ func TestFramesThatCloseTheConnection(t *testing.T) {
 		"unknown performative": {up(raw(amqp.Composite(0x99))), amqp.IllegalState},
 		"cut short":            {up(raw(whole[:len(whole)-1])), amqp.DecodeError},
 		"described twice":      {up(raw(amqp.Described(amqp.CodeFlow, whole))), amqp.DecodeError},
+		"described descriptor": {[]byte{0, 1, 0, 0, 2, 0, 0, 0, 0, 0}, amqp.DecodeError},
 		"attach behind a flow": {up(amqp.Flow{}, whole), amqp.DecodeError},
 		"symbol as address":    {address(amqp.Symbol("ok")), amqp.DecodeError},
 		"described address":    {address(amqp.Described(1, amqp.Text("ok"))), amqp.DecodeError},
@@ -244,15 +260,15 @@ func TestFramesThatCloseTheConnection(t *testing.T) {
 		"property twice": {attach(func(a *amqp.Attach) {
 			a.Properties = amqp.Map(onward, amqp.Text("secret"), onward, amqp.Text("ok"))
 		}), amqp.DecodeError},
-		"huge performative":     {attach(func(a *amqp.Attach) { a.Name = strings.Repeat("n", maxPerformative) }), amqp.ResourceLimitExceeded},
-		"handle in use":         {up(sender(0, "ok")), amqp.HandleInUse},
-		"channel in use":        {up(amqp.Begin{}), amqp.IllegalState},
-		"answer to no begin":    {on(9, amqp.Begin{RemoteChannel: amqp.Some[uint16](brokerChannel)}), amqp.IllegalState},
-		"attach off session":    {on(9, sender(2, "ok")), amqp.IllegalState},
-		"transfer off session":  {on(9, first(0, 0, false), hello), amqp.IllegalState},
-		"transfer off link":     {up(first(5, 0, false), hello), amqp.UnattachedHandle},
-		"transfer by receiver":  {up(first(1, 0, false), hello), amqp.UnattachedHandle},
-		"transfer without a id": {up(amqp.Transfer{}, hello), amqp.InvalidField},
+		"huge performative":    {attach(func(a *amqp.Attach) { a.Name = strings.Repeat("n", maxPerformative) }), amqp.ResourceLimitExceeded},
+		"handle in use":        {up(sender(0, "ok")), amqp.HandleInUse},
+		"channel in use":       {up(amqp.Begin{}), amqp.IllegalState},
+		"answer to no begin":   {on(9, amqp.Begin{RemoteChannel: amqp.Some[uint16](brokerChannel)}), amqp.IllegalState},
+		"attach off session":   {on(9, sender(2, "ok")), amqp.IllegalState},
+		"transfer off session": {on(9, first(0, 0, false), hello), amqp.IllegalState},
+		"transfer off link":    {up(first(5, 0, false), hello), amqp.UnattachedHandle},
+		"transfer by receiver": {up(first(1, 0, false), hello), amqp.UnattachedHandle},
+		"transfer with no id":  {up(amqp.Transfer{}, hello), amqp.InvalidField},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := begun(t, Rules{Grant: usual})

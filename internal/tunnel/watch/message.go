@@ -124,11 +124,11 @@ func (m *message) readDescriptor(p []byte) (int, error) {
 	if err != nil {
 		return 0, fmt.Errorf("a message section: %w", err)
 	}
-	isBody := code >= amqp.CodeData && code <= amqp.CodeValue
 	switch {
 	case code < amqp.CodeHeader || code > amqp.CodeFooter:
 		return 0, fmt.Errorf("a message holds %v, which is not a section", code)
-	case code < m.section || code == m.section && !isBody:
+	// The body and footer route nothing, and rhea sends the footer first.
+	case code <= m.section && code < amqp.CodeData:
 		return 0, fmt.Errorf("a message has the section %v after %v", code, m.section)
 	}
 	n -= len(rest)

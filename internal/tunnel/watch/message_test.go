@@ -126,7 +126,7 @@ func TestMalformedMessagesAreNeverCompleted(t *testing.T) {
 		"properties twice":        {ok, secret},
 		"properties after body":   {ok, hello, secret},
 		"annotations after":       {ok, annotations()},
-		"body after footer":       {ok, amqp.Described(amqp.CodeFooter, amqp.Map()), hello},
+		"properties after footer": {ok, amqp.Described(amqp.CodeFooter, amqp.Map()), secret},
 		"not a section":           {ok, amqp.Composite(amqp.CodeFlow)},
 		"not described":           {ok, amqp.Text("x")},
 		"section in a section":    {amqp.Described(amqp.CodeHeader, secret), ok},
@@ -150,6 +150,12 @@ func TestMalformedMessagesAreNeverCompleted(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestAFooterMayPrecedeTheBodyAsInRhea(t *testing.T) {
+	r := bySubject(t)
+	r.clientSends(up(first(0, 0, false), subject("ok"), amqp.Described(amqp.CodeFooter, amqp.Map()), hello, hello))
+	r.brokerGets("3 transfer h0 d0")
 }
 
 func TestInterleavedDeliveriesAreJudgedApart(t *testing.T) {

@@ -105,6 +105,14 @@ func (w *Watcher) disownAll(links map[uint32]*link) {
 	}
 }
 
+// confusable reports whether the broker's answer to a new link could be taken for that to
+// another, and so make an ordinary node pass for a dynamic one of the client's own.
+func (s *session) confusable(name string, asked policy.Link) bool {
+	return slices.ContainsFunc(s.unanswered, func(l *link) bool {
+		return l.name == name && l.direction == asked.Direction && l.termini[0].Dynamic != asked.Dynamic
+	})
+}
+
 // takeLink removes and returns the oldest of links with this name and direction, or nil.
 // That is how a peer pairs an attach with its answer (part 2.6.1).
 func takeLink(links *[]*link, name string, direction policy.Direction) *link {

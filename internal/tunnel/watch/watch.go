@@ -50,6 +50,7 @@ type Watcher struct {
 	rules        Rules
 	maxFrameSize uint32 // the client's
 	cannotAbort  bool   // the broker takes an aborted delivery for a finished one
+	heartbeats   bool   // the broker closes a connection that falls silent
 	memory       int
 	denials      *rate.Limiter
 
@@ -71,9 +72,10 @@ func New(rules Rules, clientOpen, brokerOpen amqp.Open) *Watcher {
 		maxFrameSize: max(clientOpen.MaxFrameSize.Or(math.MaxUint32), amqp.MinMaxFrameSize),
 		cannotAbort: rules.Dialect == policy.RabbitMQ ||
 			policy.DetectDialect(brokerOpen.Property("product")) == policy.RabbitMQ,
-		denials:  rate.NewLimiter(denialsASecond, denialBurst),
-		byClient: map[uint16]*session{},
-		byBroker: map[uint16]*session{},
+		heartbeats: brokerOpen.IdleTimeOut.Value > 0,
+		denials:    rate.NewLimiter(denialsASecond, denialBurst),
+		byClient:   map[uint16]*session{},
+		byBroker:   map[uint16]*session{},
 	}
 }
 
