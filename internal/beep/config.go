@@ -68,7 +68,7 @@ const (
 	// MaxPiggyback is the most that a start element carries for a profile (RFC 3080, 2.3.1.2).
 	MaxPiggyback = 4096
 
-	maxControlMessage = 64 << 10 // a message on channel 0 or on a tuning channel
+	maxControlMessage = 64 << 10 // a greeting, or a message on channel 0 or on a tuning channel
 	maxPipeline       = 128      // our unanswered messages on one channel, so that it cannot use up MaxPending
 	maxAnswers        = 64       // unfinished answers to one message
 	messageOverhead   = 64       // charged to MaxBuffered, so that empty messages count too
@@ -96,7 +96,7 @@ type Profile struct {
 // different channels; ctx ends with the session.
 //
 // An error that is or wraps an [*Error] becomes that negative reply. Any other becomes 451, and the
-// peer does not see its text. See [Request.Answer] for one-to-many replies.
+// peer does not see its text. See [Request.Answer] for one-to-many replies. A panic ends the session.
 type Handler func(ctx context.Context, req *Request) (Message, error)
 
 // A Mechanism is a SASL profile that the peer may log in with.

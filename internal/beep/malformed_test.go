@@ -203,3 +203,34 @@ func TestTooManyPendingMessages(t *testing.T) {
 		wantEnd(t, s, ErrLimit, "10 messages")
 	})
 }
+
+func TestPoorlyFormedSASLMessagesAreRefused(t *testing.T) {
+	cases := map[Dialect][]string{
+		BEEP: {"<blob status='complete'/>", "<blob status='x'/>", "<blob>!</blob>", "<blob><a/></blob>", "<identity/>"},
+		BXXP: {
+			"<complete/>", "<response>a</response>", "<identity/>", "<identity><authorization/></identity>", "<blob/>",
+			"<identity><authenticator>a</authenticator><authorization>b</authorization></identity>",
+		},
+	}
+	eachDialect(t, func(t *testing.T, d Dialect) {
+		client, server := join(t, Config{Dialect: d, Mechanisms: []Mechanism{anonymous}})
+		ch, err := client.Start(t.Context(), Proposal{URI: altSASLPrefix + "ANONYMOUS"})
+		check(t, err)
+		for _, body := range cases[d] {
+			_, err := ch.Request(t.Context(), text(body))
+			wantCode(t, err, CodeParameterSyntax)
+		}
+		wantIdentity(t, server, "", "")
+	})
+}
+
+func TestEveryFormOfARefusedLogin(t *testing.T) {
+	for body, k := range map[string]kind{"<error code='535'/>": kindERR, "<error code='535' />": kindRPY, "<blob status='abort'/>": kindRPY} {
+		p, s := scriptedListener(t, BEEP, Config{})
+		refused := background(func() error { return blockmaster(&program{s, t.Context()}) })
+		p.say(kindRPY, 0, p.read().msgno, "<profile uri='http://iana.org/beep/SASL/OTP'/>")
+		p.say(k, 1, p.read().msgno, body)
+		p.say(kindRPY, 0, p.expect("close 1 200").msgno, "<ok/>")
+		wantCode(t, <-refused, CodeAuthFailed)
+	}
+}

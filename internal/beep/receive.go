@@ -271,7 +271,9 @@ func (c *Call) assemble(h header, payload []byte) error {
 		return nil
 	}
 	limit := s.cfg.Limits.MaxMessage
-	if c.ch.control {
+	if !s.greeted() {
+		limit = maxControlMessage
+	} else if c.ch.control { // the reply to a start may carry a whole reply
 		limit = max(limit, maxControlMessage)
 	}
 	if refused := s.grow(part, h, payload, limit); refused != nil {

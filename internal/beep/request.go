@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"runtime/debug"
 	"slices"
 )
 
@@ -14,7 +15,8 @@ type Request struct {
 	Session *Session
 	Channel *Channel
 	// Piggybacked is set if the message came in the channel's start element. The body of the
-	// reply, or its error element, then goes into the reply to that start.
+	// reply, or its error element, then goes into the reply to that start, before which
+	// nothing can be sent on the channel.
 	Piggybacked bool
 
 	assembly
@@ -94,6 +96,11 @@ func (req *Request) serve() {
 
 func (req *Request) handle() (Message, error) {
 	s := req.Session
+	defer func() {
+		if cause := recover(); cause != nil { // one peer's message must not take down the others' sessions
+			s.abort(fmt.Errorf("beep: a handler panicked: %v\n%s", cause, debug.Stack()))
+		}
+	}()
 	s.mu.Lock()
 	entity, refused, gone := req.entity, req.refused, req.Channel.closed || s.err != nil
 	s.mu.Unlock()

@@ -358,3 +358,18 @@ func TestSilentListener(t *testing.T) {
 		wantErr(t, err, context.DeadlineExceeded)
 	})
 }
+
+func TestHandlerPanicEndsOnlyItsSession(t *testing.T) {
+	client, server := join(t, Config{Profiles: serving(func(context.Context, *Request) (Message, error) { panic("boom") })})
+	_, err := start(t, client).Request(t.Context(), text(""))
+	if <-server.Done(); err == nil || !strings.Contains(server.Err().Error(), "boom") {
+		t.Fatalf("the client got %v, and the server %v", err, server.Err())
+	}
+}
+
+func TestOversizedGreeting(t *testing.T) {
+	near, far := loopback(t)
+	server := begin(t, far, Config{}, false)
+	begin(t, near, Config{Features: []string{strings.Repeat("x", maxControlMessage)}}, true)
+	wantEnd(t, server, ErrLimit, "65536")
+}

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/amqp-gw/amqp-gw/test/peers"
 )
 
 func (p *script) readyFrame(version string) string {
@@ -203,4 +205,45 @@ func TestReadyIsSpelledExactly(t *testing.T) {
 	p.say(kindRPY, 0, 1, "<profile uri='http://iana.org/beep/TLS'>&lt;error code='451'/></profile>")
 	wantCode(t, <-tuned, CodeAborted)
 	p.expect("close 1 200")
+}
+
+func TestMessagesThatCrossReadyAreDropped(t *testing.T) {
+	handling, finish := make(chan struct{}), make(chan struct{})
+	p, s := scriptedListener(t, BEEP, Config{Profiles: serving(func(_ context.Context, req *Request) (Message, error) {
+		close(handling)
+		if <-finish; req.Session.TLS() != nil {
+			t.Error("a message sent in the clear was handled as secure")
+		}
+		return req.Message, nil
+	})})
+	p.accept(s)
+	tuned := background(func() error { return s.StartTLS(t.Context(), clientTLS) })
+	ready := p.expect("start 3 profile TLS ready")
+	p.say(kindMSG, 1, 0, "being handled")
+	<-handling
+	p.say(kindMSG, 1, 1, "queued")
+	p.write(frame{header{kind: kindMSG, channel: 1, msgno: 2, more: true}, "unfinished"})
+	p.say(kindRPY, 0, ready.msgno, "<profile uri='http://iana.org/beep/TLS'>&lt;proceed/></profile>")
+	peers.Wait(t, "the reset", func() bool {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return len(s.channels) == 0
+	})
+	close(finish)
+	secure := newScript(t, BEEP, tls.Server(p.conn, serverTLS))
+	secure.expect("greeting")
+	secure.say(kindRPY, 0, 0, "<greeting/>")
+	if check(t, <-tuned); locked(s, &s.buffered) != 0 {
+		t.Fatalf("%d octets are still held", s.buffered)
+	}
+}
+
+func TestLoginThatCrossesReady(t *testing.T) {
+	p, s := scriptedListener(t, BEEP, offering(anonymous))
+	tuned := background(func() error { return s.StartTLS(t.Context(), clientTLS) })
+	ready := p.read()
+	p.say(kindMSG, 0, 1, "<start number='2'><profile uri='http://iana.org/beep/SASL/ANONYMOUS'>&lt;blob/></profile></start>")
+	peers.Wait(t, "the login", func() bool { return s.Mechanism() != "" })
+	p.say(kindRPY, 0, ready.msgno, "<profile uri='http://iana.org/beep/TLS'>&lt;proceed/></profile>")
+	wantErr(t, <-tuned, ErrProtocol)
 }
