@@ -16,10 +16,11 @@ import (
 // Policy is a set of rules. Every rule that matches a client adds its grants,
 // a deny wins, the smallest limit holds, and a client that none matches is refused.
 type Policy struct {
-	rules     []rule
-	selectors [selectorCount]trie
-	indexes   [len(dialectNames)]func() *index
-	usesNames bool
+	rules      []rule
+	selectors  [selectorCount]trie
+	indexes    [len(dialectNames)]func() *index
+	usesNames  bool
+	usesVhosts bool
 }
 
 // A selector is a key that chooses clients by pattern.
@@ -55,6 +56,7 @@ func newPolicy(rules []rule) *Policy {
 				p.selectors[s].add(markPattern(pattern.text), id)
 			}
 		}
+		p.usesVhosts = p.usesVhosts || r.selectors[byVhost] != nil
 		p.usesNames = p.usesNames || r.selectors[byUser] != nil || r.selectors[byGroup] != nil ||
 			slices.ContainsFunc(slices.Concat(r.selectors[byVhost], r.allow[Send], r.allow[Receive], r.deny[Send], r.deny[Receive]), pattern.usesName)
 	}
@@ -70,6 +72,10 @@ func (p *Policy) Len() int { return len(p.rules) }
 // UsesNames reports whether any rule depends on who the client is: through
 // users, groups or ${user}. Such rules are only as true as the name given.
 func (p *Policy) UsesNames() bool { return p.usesNames }
+
+// UsesVhosts reports whether any rule depends on the vhost. If none does, a
+// client can be admitted before its open.
+func (p *Policy) UsesVhosts() bool { return p.usesVhosts }
 
 // Check reports, one a line, the address patterns that mean nothing to a broker
 // of this dialect. Left in place, such a pattern grants nothing, and in a deny

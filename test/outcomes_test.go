@@ -195,3 +195,21 @@ func TestAdmittedAndLeftAreLogged(t *testing.T) {
 		t.Errorf("logged %v", left)
 	}
 }
+
+func TestNothingIsDialledForAClientThatThePolicyRefusesAnyway(t *testing.T) {
+	t.Parallel()
+	broker := wire.StartBroker(t)
+	g := peers.StartGateway(t, peers.Settings{
+		"UPSTREAM": broker.URL, "UPSTREAM_HEALTH_INTERVAL": "0", "USERS_FILE": wire.UsersFile(t, "alice", "bob"),
+		"POLICY_FILE": peers.WriteFile(t, "policy.yaml", "rules: [{name: one, users: [alice], max_connections: 1}]"),
+	})
+	defer wire.DialTLS(t, g).Enter("alice").Close()
+	for user, condition := range map[string]amqp.Condition{"alice": amqp.ResourceLimitExceeded, "bob": amqp.UnauthorizedAccess} {
+		c := wire.DialTLS(t, g).Try(wire.Plain(user, peers.Password(user), ""), saslframe.OK).Send(wire.AMQP, wire.Open(""))
+		c.ExpectOpen()
+		c.ExpectClose(condition, "user")
+	}
+	if dials := broker.Dials.Load(); dials != 1 {
+		t.Errorf("the broker was dialled %d times for one admitted client", dials)
+	}
+}

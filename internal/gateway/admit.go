@@ -35,13 +35,13 @@ func (h *handshake) admitWithoutSASL(hostname string) error {
 
 // screen decides what the policy can without knowing the vhost.
 func (h *handshake) screen() error {
-	if h.route.policy == nil {
-		return nil
+	if rules := h.route.policy; rules != nil && rules.UsesVhosts() {
+		return policyRefusal(rules.Screen(h.policyClient()))
 	}
-	return policyRefusal(h.route.policy.Screen(h.policyClient()))
+	return h.admit()
 }
 
-// admit asks the policy once the vhost is known, and takes one of the user's connection slots.
+// admit asks the policy, unless it has answered already, and takes one of the user's connection slots.
 func (h *handshake) admit() (err error) {
 	if h.route.policy == nil || h.grant != nil {
 		return nil
