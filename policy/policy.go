@@ -84,7 +84,7 @@ func (p *Policy) Check(dialect Dialect) error { return p.indexes[dialect]().prob
 
 // Client is what is known of a connection when it opens.
 type Client struct {
-	User    string // empty for an anonymous client
+	User    string // if it is empty, no pattern with ${user} matches
 	Groups  []string
 	Address netip.Addr // if it is the zero value, no rule with "from" matches
 	Vhost   string     // from [Dialect.Vhost]

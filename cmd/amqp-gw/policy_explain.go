@@ -11,6 +11,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/amqp-gw/amqp-gw/internal/auth"
 	"github.com/amqp-gw/amqp-gw/policy"
 )
 
@@ -63,7 +64,9 @@ func (c *policyExplainCommand) Run() error {
 
 func (c *policyExplainCommand) explain(rules *policy.Policy, dialect policy.Dialect) explanation {
 	result := explanation{Dialect: dialect.String()}
-	grant, err := rules.Admit(policy.Client{User: c.User, Groups: c.Group, Address: c.From, Vhost: cmp.Or(c.Vhost, dialect.Vhost(""))})
+	grant, err := rules.Admit(policy.Client{
+		User: cmp.Or(c.User, auth.Anonymous().Name), Groups: c.Group, Address: c.From, Vhost: cmp.Or(c.Vhost, dialect.Vhost("")),
+	})
 	if err != nil {
 		result.Reason = err.Error()
 		return result
