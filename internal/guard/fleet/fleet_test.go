@@ -259,3 +259,12 @@ func TestBadURLKeepsItsPassword(t *testing.T) {
 		}
 	}
 }
+
+func FuzzURL(f *testing.F) {
+	f.Add("rediss://user:pass@host:1/2?lease=1s&timeout=20ms")
+	f.Fuzz(func(t *testing.T, url string) {
+		if options, timing, err := parseURL(url); err == nil && (options == nil || timing.lease <= 0 || timing.timeout <= 0) {
+			t.Errorf("took %q as %+v", url, timing)
+		}
+	})
+}
