@@ -46,7 +46,7 @@ func TestAdminPage(t *testing.T) {
 	b.See("#refusals", "2 times")
 	b.Expect(`document.querySelectorAll("img, i, td b").length + " " + document.title`, "0 amqp-gw")
 	b.See("#totals", "25 admitted")
-	b.Expect(`document.querySelector("#logins polyline").getBBox().y < 100`, "true")
+	b.Expect(`document.querySelector("#decisions polyline").getBBox().y < 100`, "true")
 
 	b.See("#range", "1–10 of 25")
 	b.Click("#older")

@@ -210,7 +210,10 @@ func TestAdminAccess(t *testing.T) {
 
 func TestConnectionsCommand(t *testing.T) {
 	t.Parallel()
-	g := startAdminGateway(t, peers.Settings{"ADMIN_TOKEN": adminToken, "LISTEN": "amqp://127.0.0.1:0", "ALLOW_PLAINTEXT": "true"})
+	g := startAdminGateway(t, peers.Settings{
+		"ADMIN_TOKEN": adminToken, "LISTEN": "amqp://127.0.0.1:0", "ALLOW_PLAINTEXT": "true",
+		"POLICY_FILE": peers.WriteFile(t, "policy.yaml", "rules:\n  - send: [orders]\n"), // a spliced connection could not be told why
+	})
 	settings := peers.Settings{"ADMIN": g.Admin, "ADMIN_TOKEN": adminToken}
 	run := func(code int, words string, args ...string) string {
 		t.Helper()

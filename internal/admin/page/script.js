@@ -64,11 +64,12 @@ function showStatus(status, now) {
   fill($("#open"), number(status.connections));
   fill($("#capacity"), `of at most ${number(status.max_connections)} · ${number(status.pending_handshakes)} connecting`);
   fill($("#totals"), `${number(totals.admitted)} admitted since the start`);
-  plot($("#logins"), status.history, 10, number, [["admitted", "admitted", "blue"], ["refused", "refused", "bad"]]);
+  plot($("#decisions"), status.history, 10, number, [["admitted", "admitted", "blue"], ["refused", "refused", "bad"]]);
   plot($("#traffic"), status.history, 1024, bytes, [["bytes_in", "in", "blue"], ["bytes_out", "out", "teal"]]);
 
   fill($("#refusals"), ...foldRepeats(status.refusals).map((refusal) => refusalItem(refusal, now)));
-  fill($("#upstreams"), ...status.upstreams.map(upstreamItem));
+  const downFirst = status.upstreams.sort((a, b) => !a.problem - !b.problem);
+  fill($("#upstreams"), ...downFirst.map(upstreamItem));
   const soonestFirst = status.certificates.sort((a, b) => Date.parse(a.not_after) - Date.parse(b.not_after));
   fill($("#certificates"), ...soonestFirst.map((certificate) => certificateItem(certificate, now)));
 }
@@ -131,9 +132,9 @@ function foldRepeats(refusals) {
 const item = (main, aside, detail) => el("li", "", el("span", "", ...main), aside, el("p", "", visible(detail)));
 
 function refusalItem({ kind, user, host, route, reason, time, times }, now) {
-  const where = `${user ? " " : ""}from ${host}${route ? ` on ${route}` : ""}`;
+  const where = ` from ${host}${route ? ` on route ${route}` : ""}`;
   const when = `${times > 1 ? `${times} times, last ` : ""}${duration(now - Date.parse(time))} ago`;
-  return item([el("b", "", refusalTitles[kind] ?? kind), " · ", foreign(user), el("span", "quiet", where)], el("span", "quiet", when), reason);
+  return item([el("b", "", refusalTitles[kind] ?? kind), user && " · ", foreign(user), el("span", "quiet", where)], el("span", "quiet", when), reason);
 }
 
 function upstreamItem({ url, route, problem, connections }) {
