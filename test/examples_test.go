@@ -29,7 +29,7 @@ type example struct {
 func TestDeployFiles(t *testing.T) {
 	t.Parallel()
 	root := filepath.Join(peers.Root(t), "deploy")
-	unit := shellExamples("amqp-gw.service", readExample(t, root, "systemd/amqp-gw.service"))[0]
+	unit := shellExamples("amqp-gw.service", readExample(t, root, "systemd/amqp-gw.service"), "")[0]
 	unit.files = map[string]string{"/etc/amqp-gw/amqp-gw.yaml": readExample(t, root, "systemd/amqp-gw.yaml")}
 	examples := []example{unit}
 	manifests, _ := filepath.Glob(filepath.Join(root, "kubernetes", "*"))
@@ -64,7 +64,7 @@ func TestDocumentedExamples(t *testing.T) {
 			}
 		}
 	}
-	if shell < 3 || files < 2 || policies < 1 {
+	if shell < 5 || files < 2 || policies < 1 {
 		t.Errorf("found only %d shell examples, %d settings files and %d policies", shell, files, policies)
 	}
 }
@@ -120,7 +120,7 @@ func pageExamples(t *testing.T, name, page string) (examples []example) {
 		case policyStart.MatchString(text) && !assignment.MatchString(text):
 			examples = append(examples, example{where: where, policy: text})
 		case language != "yaml" && language != "yml":
-			examples = append(examples, shellExamples(where, text)...)
+			examples = append(examples, shellExamples(where, text, page[:at[0]])...)
 		case otherYAML.MatchString(text):
 			examples = append(examples, containerExamples(t, where, text)...)
 		case strings.HasPrefix(text, "- ") && strings.Contains(text, "hostnames:"):
@@ -135,7 +135,8 @@ func pageExamples(t *testing.T, name, page string) (examples []example) {
 }
 
 // shellExamples starts a further example wherever a setting gets a second value.
-func shellExamples(where, text string) (examples []example) {
+// A block may lean on what the page has exported earlier.
+func shellExamples(where, text, earlier string) (examples []example) {
 	env := peers.Settings{}
 	for _, match := range assignment.FindAllStringSubmatch(text, -1) {
 		if _, again := env[match[1]]; again {
@@ -146,7 +147,7 @@ func shellExamples(where, text string) (examples []example) {
 	if len(env) == 0 {
 		return nil
 	}
-	starts := strings.Contains(text, "amqp-gw serve") || strings.Contains(text, "docker run")
+	starts := strings.Contains(text, "amqp-gw serve") && !strings.Contains(earlier, "export AMQP_GW_") || strings.Contains(text, "docker run")
 	return append(examples, example{where: where, env: env, complete: starts && env["UPSTREAM"] != ""})
 }
 

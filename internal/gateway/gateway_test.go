@@ -51,7 +51,7 @@ func TestEveryWayOutGivesEverythingBack(t *testing.T) {
 	g, front, _ := startInProcess(t, "POLICY_FILE="+policy)
 	idle := func() bool {
 		connections, _ := g.admission.Counts()
-		return connections == 0 && g.Upstreams()[0].Connections == 0 && len(g.Connections()) == 0
+		return connections == 0 && g.Status().Upstreams[0].Connections == 0 && g.Status().Connections == 0
 	}
 	whole := bytes.Join([][]byte{wire.SASL, wire.Plain("alice", peers.Password("alice"), ""), wire.AMQP, wire.Open(""), wire.Begin()}, nil)
 	for cut := range whole {
