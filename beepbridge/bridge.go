@@ -56,7 +56,7 @@ type Bridge struct {
 	options   Options
 	servers   []server
 	preferred atomic.Int64
-	realms    atomic.Pointer[realms] // nil until a server has named its own
+	realms    atomic.Pointer[realms] // nil until a login has succeeded
 }
 
 type server struct {
@@ -192,8 +192,7 @@ func (b *Bridge) attempt(ctx context.Context, s server, user, password string, t
 	began := time.Now()
 	client, err := sacred.Dial(ctx, s.address, s.tls)
 	if err == nil {
-		err = client.LoginChoosing(ctx, password, func(offered []string) (string, string) { return b.learn(offered).split(user) })
-		if err == nil {
+		if err = b.authenticate(ctx, client, user, password); err == nil {
 			keep, err = then(ctx, client)
 		}
 		if err != nil {

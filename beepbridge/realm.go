@@ -1,26 +1,40 @@
 package beepbridge
 
 import (
+	"context"
+	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/amqp-gw/amqp-gw/internal/sacred"
 )
 
-// realms decide what a name means. They are fixed by the first challenge, or servers that
+// realms decide what a name means. They are fixed by the first good login, or servers that
 // list theirs differently would give one name to two accounts.
 type realms struct {
 	home    string // of a name without a realm
 	offered []string
 }
 
-func (b *Bridge) learn(offered []string) *realms {
-	if b.realms.Load() == nil {
-		r := &realms{home: b.options.Realm, offered: slices.Clone(offered)}
-		if r.home == "" && len(offered) > 0 {
-			r.home = offered[0]
+// authenticate logs in to the account that name spells.
+func (b *Bridge) authenticate(ctx context.Context, client *sacred.Client, name, password string) error {
+	var used *realms
+	err := client.LoginChoosing(ctx, password, func(offered []string) (user, realm string) {
+		if used = b.realms.Load(); used == nil {
+			used = &realms{home: b.options.Realm, offered: offered}
+			if used.home == "" && len(offered) > 0 {
+				used.home = offered[0]
+			}
 		}
-		b.realms.CompareAndSwap(nil, r)
+		return used.split(name)
+	})
+	if err != nil || b.realms.CompareAndSwap(nil, used) {
+		return err
 	}
-	return b.realms.Load()
+	if fixed := b.realms.Load(); fixed.home != used.home || !slices.Equal(fixed.offered, used.offered) {
+		return fmt.Errorf("%w: its realms differ from another server's", sacred.ErrRealm)
+	}
+	return nil
 }
 
 // split takes off the longest "@realm" that was offered. Any other @ is part of the user's name.
@@ -45,7 +59,7 @@ func (r *realms) name(spelling string) string {
 
 // Account returns the one name of the account that user spells: "alice" in the Bridge's own
 // realm, also for "alice@that-realm", and "alice@other" in any other that the server offers.
-// Until a server has named its realms, it returns user.
+// Until a login has succeeded, it returns user.
 func (b *Bridge) Account(user string) string {
 	if r := b.realms.Load(); r != nil {
 		return r.name(user)
