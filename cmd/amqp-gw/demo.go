@@ -7,12 +7,10 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"path/filepath"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/amqp-gw/amqp-gw/internal/auth"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/devca"
 	"github.com/amqp-gw/amqp-gw/internal/gateway"
@@ -36,7 +34,7 @@ type demo struct {
 	password string
 	settings []string // the gateway's environment
 
-	caFile, passwordFile, url string
+	caFile, passwordFile, url, sacredURL string
 }
 
 func (c demoCommand) Run(ctx context.Context) (err error) {
@@ -46,7 +44,7 @@ func (c demoCommand) Run(ctx context.Context) (err error) {
 	}
 	defer os.RemoveAll(d.dir)
 	d.set("LISTEN", fmt.Sprintf("amqps://127.0.0.1:%d", c.Port))
-	if err := errors.Join(d.makeCertificate(), d.makeAccount()); err != nil {
+	if err := d.makeCertificate(); err != nil {
 		return err
 	}
 
@@ -57,7 +55,7 @@ func (c demoCommand) Run(ctx context.Context) (err error) {
 		stopBackends()
 		err = errors.Join(err, backends.Wait())
 	}()
-	if err := d.startQueue(backendCtx, &backends); err != nil {
+	if err := errors.Join(d.startSacred(backendCtx, &backends), d.startQueue(backendCtx, &backends)); err != nil {
 		return err
 	}
 	level := zap.NewAtomicLevelAt(zap.WarnLevel)
@@ -87,14 +85,6 @@ func (d *demo) makeCertificate() error {
 	d.set("TLS_KEY", keyFile)
 	d.caFile, err = d.ca.WriteRoot(d.dir, "ca")
 	return err
-}
-
-func (d *demo) makeAccount() error {
-	usersFile := filepath.Join(d.dir, "users")
-	d.set("USERS_FILE", usersFile)
-	d.passwordFile = filepath.Join(d.dir, "password")
-	_, err := auth.SetUser(usersFile, auth.UserChange{Name: demoUser, Password: d.password})
-	return errors.Join(err, os.WriteFile(d.passwordFile, []byte(d.password+"\n"), 0o600))
 }
 
 // startQueue gives the queue an account that only the gateway knows.

@@ -19,8 +19,9 @@ const demoTimeout = time.Minute
 func (d *demo) tour(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, demoTimeout)
 	defer cancel()
-	fmt.Printf("A gateway with a throw-away CA and the account %q, before an in-memory queue:\n\n", demoUser)
-	fmt.Printf("    client --TLS, SASL--> %s --service account--> queue\n\n", d.url)
+	fmt.Printf("A gateway with a throw-away CA before an in-memory queue. The account %q lives on a SACRED server:\n\n", demoUser)
+	fmt.Printf("    client --TLS, SASL--> %s --service account--> queue\n", d.url)
+	fmt.Printf("                           '--BEEP, TLS, DIGEST-MD5--> %s\n\n", d.sacredURL)
 
 	fmt.Print("The layers, as `amqp-gw probe` sees them:\n\n")
 	target, err := probe.ParseURL(d.url)
@@ -85,8 +86,13 @@ The certificate is for localhost and 127.0.0.1. For example:
     %s probe %[1]s --user %[3]s \
         --ca %[6]s --password-file %[7]s
 
+The account can keep files too, and change its password:
+
+    %[5]s sacred list --server %[8]s --user %[3]s \
+        --ca %[6]s --password-file %[7]s
+
 The gateway's log follows. Ctrl-C stops it and removes these files.
-`, d.url, d.caFile, demoUser, d.passwordFile, quoteWord(program), quoteWord(d.caFile), quoteWord(d.passwordFile))
+`, d.url, d.caFile, demoUser, d.passwordFile, quoteWord(program), quoteWord(d.caFile), quoteWord(d.passwordFile), d.sacredURL)
 }
 
 // quoteWord keeps a path with spaces in one piece, in the shells of Unix and Windows alike.
