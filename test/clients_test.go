@@ -106,10 +106,10 @@ func TestRealClientsPassLargeMessagesInTheirVHost(t *testing.T) {
 	for i := 0; large.Len() < 2<<20; i++ {
 		large.WriteString(strconv.Itoa(i))
 	}
-	for _, listen := range []string{"amqps://127.0.0.1:0", "amqp://127.0.0.1:0"} { // the second is spliced
-		t.Run(listen[:strings.Index(listen, ":")], func(t *testing.T) {
+	for _, scheme := range []string{"amqps", "amqp"} { // the second is spliced
+		t.Run(scheme, func(t *testing.T) {
 			peers.EachClient(t, func(t *testing.T, client peers.Client) {
-				g := peers.StartGateway(t, peers.Settings{"LISTEN": listen, "UPSTREAM": broker.URL, "ALLOW_PLAINTEXT": "true"})
+				g := peers.StartGateway(t, peers.Settings{"LISTEN": scheme + "://127.0.0.1:0", "UPSTREAM": broker.URL, "ALLOW_PLAINTEXT": "true"})
 				dial := asAlice(g)
 				dial.Hostname, dial.MaxFrameSize = "vhost:"+peers.OtherVHost, 16<<10
 				conn := client.MustConnect(t, dial)
@@ -186,7 +186,9 @@ func TestRealClientsSeeTheBrokerDie(t *testing.T) {
 		conn := client.MustConnect(t, asAlice(g))
 		conn.RoundTrip("q", "alive")
 		broker.Kill()
-		conn.WaitClosed()
+		if got := conn.WaitClosed(); got.Scope != "transport" && got.Condition != "amqp:connection:forced" {
+			t.Errorf("the client saw %v", got)
+		}
 		g.WaitLog(t, "left", "by", "broker")
 	})
 }

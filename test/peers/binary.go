@@ -29,11 +29,19 @@ var builtBinary = Once(func(t testing.TB) string {
 	}
 	build := exec.Command("go", "build", "-buildvcs=false", "-o", path, "./cmd/amqp-gw")
 	build.Dir = Root(t)
-	if output, err := build.CombinedOutput(); err != nil {
-		t.Fatalf("building amqp-gw: %v\n%s", err, output)
-	}
+	Build(t, build)
 	return path
 })
+
+// Build runs a compiler to its end. With a cold cache that may take longer than Patience.
+func Build(t testing.TB, cmd *exec.Cmd) {
+	t.Helper()
+	p := Start(t, cmd)
+	<-p.exited
+	if !cmd.ProcessState.Success() {
+		t.Fatalf("%s: %v\n%s", cmd, cmd.ProcessState, p.Output())
+	}
+}
 
 // raceOptions spares each run of a -race binary its second of sleep at exit.
 const raceOptions = "atexit_sleep_ms=0"
