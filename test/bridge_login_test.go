@@ -128,7 +128,9 @@ func TestASacredAccountOpensTheGateway(t *testing.T) {
 		client.MustConnect(t, g.Dial(user, "old passphrase")).RoundTrip(peers.Queue(), "hello")
 
 		server.Run(t, "old passphrase\nnew one\n", "passwd", "-u", user)
-		client.Refusal(t, g.Dial(user, "old passphrase"))
+		if refused := client.Refusal(t, g.Dial(user, "old passphrase")); refused.Scope != "transport" {
+			t.Errorf("the old password got as far as %v", refused)
+		}
 		g.WaitLog(t, "refused", "user", user, "kind", "credentials")
 		client.MustConnect(t, g.Dial(user+"@amqp-gw", "new one")).RoundTrip(peers.Queue(), "hello again")
 		g.WaitUntil(t, "both spellings to be one user", func() bool { return len(g.Logs("admitted", "user", user)) == 2 })
