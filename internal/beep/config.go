@@ -44,6 +44,7 @@ type Config struct {
 	// IdleTimeout ends a session in which no part of a message has moved for this long (5 min).
 	IdleTimeout time.Duration
 	// LoginTimeout, if set, ends a session that has not authenticated this long after it began.
+	// Until it has, it may have at most 32 channels and 256 messages awaiting our reply.
 	LoginTimeout time.Duration
 
 	Limits Limits
@@ -72,7 +73,19 @@ const (
 	maxPipeline       = 128      // our unanswered messages on one channel, so that it cannot use up MaxPending
 	maxAnswers        = 64       // unfinished answers to one message
 	messageOverhead   = 64       // charged to MaxBuffered, so that empty messages count too
+
+	maxChannelsBeforeLogin = 32 // each may keep a goroutine busy
+	maxPendingBeforeLogin  = 256
 )
+
+// limits returns the limits in force, which are tighter for a peer that must log in and has yet to.
+func (s *Session) limits() Limits {
+	l := s.cfg.Limits
+	if s.awaitsLogin() {
+		l.MaxChannels, l.MaxPending = min(l.MaxChannels, maxChannelsBeforeLogin), min(l.MaxPending, maxPendingBeforeLogin)
+	}
+	return l
+}
 
 func (c Config) withDefaults() Config {
 	c.HandshakeTimeout = cmp.Or(c.HandshakeTimeout, 10*time.Second)

@@ -7,6 +7,8 @@ import (
 
 func (s *Session) greeted() bool { return s.greetBy.IsZero() }
 
+func (s *Session) awaitsLogin() bool { return s.cfg.LoginTimeout > 0 && !s.authenticated }
+
 func (s *Session) expectGreeting() {
 	s.greetBy = time.Now().Add(s.cfg.HandshakeTimeout)
 	s.watch()
@@ -28,7 +30,7 @@ func (s *Session) watch() {
 	if !s.greeted() && s.greetBy.Before(deadline) {
 		deadline, what, limit = s.greetBy, "no greeting within", s.cfg.HandshakeTimeout
 	}
-	if by := s.began.Add(s.cfg.LoginTimeout); s.cfg.LoginTimeout > 0 && !s.authenticated && by.Before(deadline) {
+	if by := s.began.Add(s.cfg.LoginTimeout); s.awaitsLogin() && by.Before(deadline) {
 		deadline, what, limit = by, "no login within", s.cfg.LoginTimeout
 	}
 	if left := time.Until(deadline); left > 0 {

@@ -83,6 +83,12 @@ func (d *dialect) mechanismOf(uri string) (string, bool) {
 	return strings.CutPrefix(uri, d.saslURI(""))
 }
 
+// tunes reports whether uri names a tuning profile.
+func (d *dialect) tunes(uri string) bool {
+	_, isSASL := d.mechanismOf(uri)
+	return isSASL || uri == d.tlsURI()
+}
+
 func (d *dialect) profileElement(uri string, piggyback []byte) ([]byte, error) {
 	tag := "profile" + attribute("uri", uri)
 	if len(piggyback) == 0 {
@@ -101,3 +107,20 @@ func (d *dialect) exchangeID(channel, msgno uint32) exchangeID {
 	}
 	return exchangeID{channel, msgno}
 }
+
+// A step is one message of a SASL exchange, in either dialect.
+type step struct {
+	kind stepKind
+	data []byte
+}
+
+type stepKind int
+
+const (
+	stepInitial stepKind = iota
+	stepResponse
+	stepAbort
+	stepChallenge
+	stepComplete
+	stepAborted // the server's answer to an abort
+)

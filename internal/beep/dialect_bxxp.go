@@ -113,11 +113,18 @@ func (bxxpSyntax) decodePiggyback(profile *element) ([]byte, error) {
 func (bxxpSyntax) encodeStep(mechanism string, s step) ([]byte, error) {
 	parts := [][]byte{s.data}
 	if s.kind == stepInitial && mechanism == saslOTP {
-		parts = bytes.SplitN(s.data, []byte{0}, 2) // the authorization identity, then the user (RFC 2444, 4)
+		// The authorization identity, then the user (RFC 2444, 4).
+		if parts = bytes.SplitN(s.data, []byte{0}, 2); len(parts) != 2 {
+			return nil, fmt.Errorf("%w: BXXP carries only a well-formed first message of OTP", ErrUnsupported)
+		}
 	}
 	for _, part := range parts {
 		if !isXMLText(part) {
 			return nil, fmt.Errorf("%w: BXXP carries only text in a SASL exchange", ErrUnsupported)
+		}
+		// The server trims names, so it would authenticate another than the one that our caller gave.
+		if s.kind == stepInitial && len(bytes.Trim(part, xmlSpace)) != len(part) {
+			return nil, fmt.Errorf("%w: BXXP cannot carry a name that begins or ends with white space", ErrUnsupported)
 		}
 	}
 	switch s.kind {

@@ -236,3 +236,11 @@ func TestSEQMayCrossAClose(t *testing.T) {
 	p.raw("SEQ 1 0 4096\r\n")
 	p.open(1)
 }
+
+func TestSEQCannotCrossACloseInBXXP(t *testing.T) {
+	p, s := scriptedInitiator(t, Config{Dialect: BXXP, Profiles: []Profile{echo}})
+	p.open(3)
+	p.raw("SEQ 1 0 4096\r\n")
+	p.conn.Close()
+	wantEnd(t, s, ErrProtocol, "does not exist")
+}

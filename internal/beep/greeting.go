@@ -1,9 +1,51 @@
 package beep
 
 import (
+	"fmt"
+	"io"
+	"net"
+	"slices"
 	"strings"
 	"time"
 )
+
+const maxGreetingTokens = 256
+
+// A Greeting is what a peer says about itself, at the start and again inside TLS.
+type Greeting struct {
+	// Profiles are the URIs offered. TLS and Mechanisms tell the tuning profiles among them, in any dialect.
+	Profiles   []string
+	TLS        bool
+	Mechanisms []string
+
+	Features, Localize []string
+}
+
+// Offers reports whether the greeting lists a profile.
+func (g Greeting) Offers(uri string) bool { return slices.Contains(g.Profiles, uri) }
+
+// Refuse tells an initiator that the service is not available (421) and closes conn. It takes at most a second.
+func Refuse(conn net.Conn, d Dialect, text string) error {
+	defer conn.Close()
+	wire, err := d.wire()
+	if err != nil {
+		return err
+	}
+	mime, payload, err := wire.encodeMessage(XML(errorElement(&Error{Code: CodeUnavailable, Text: text})))
+	if err != nil {
+		return err
+	}
+	if err := conn.SetDeadline(time.Now().Add(time.Second)); err != nil {
+		return err
+	}
+	frame := wire.appendHeader(nil, header{kind: kindERR, size: uint32(len(payload)), mime: mime})
+	if _, err := conn.Write(append(append(frame, payload...), trailer...)); err != nil {
+		return err
+	}
+	// Closing on an unread greeting would reset the connection, and could take the refusal with it.
+	_, _ = io.CopyN(io.Discard, conn, 2*initialWindow)
+	return nil
+}
 
 // beginEpoch opens channel 0 and greets, on a new connection or after a tuning reset.
 func (s *Session) beginEpoch() error {
@@ -71,6 +113,9 @@ func (s *Session) takeGreeting(c *Call) error {
 		return violation("expected a greeting, not %.40q", el.name)
 	}
 	g := Greeting{Features: strings.Fields(el.attrs["features"]), Localize: strings.Fields(el.attrs["localize"])}
+	if max(len(g.Features), len(g.Localize)) > maxGreetingTokens {
+		return fmt.Errorf("%w: a greeting with more than %d features or languages", ErrLimit, maxGreetingTokens)
+	}
 	for _, p := range el.children {
 		uri := p.attrs["uri"]
 		if p.name != "profile" || uri == "" || p.nested || len(p.trimmedText()) > 0 {

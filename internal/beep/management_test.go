@@ -2,6 +2,7 @@ package beep
 
 import (
 	"context"
+	"fmt"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -134,6 +135,34 @@ func TestBothPeersCloseAtOnce(t *testing.T) {
 			other := background(func() error { return server.Release(t.Context()) })
 			check(t, client.Release(t.Context()))
 			check(t, <-other)
+		}
+	})
+}
+
+func TestNoMessageFollowsAClose(t *testing.T) {
+	p, s := scriptedListener(t, BEEP, Config{Profiles: []Profile{echo}})
+	ch := p.accept(s)
+	closed := background(func() error { return ch.Close(t.Context()) })
+	request := p.expect("close 1 200")
+	_, err := ch.Send(t.Context(), text("late"))
+	wantErr(t, err, ErrClosed)
+	p.say(kindMSG, 1, 0, "still served")
+	p.expect("still served")
+	p.say(kindRPY, 0, request.msgno, "<ok/>")
+	check(t, <-closed)
+}
+
+func TestWhichStartNamesTheServer(t *testing.T) {
+	inBubble(t, func(t *testing.T, d Dialect) {
+		client, server := joinInMemory(t, Config{}, Config{Dialect: d, Profiles: []Profile{echo}})
+		for i, uri := range []string{"urn:unknown", echoURI, echoURI} {
+			element := fmt.Sprintf("<start number='%d' serverName='name%d'><profile uri='%s'/></start>", 2*i+1, i, uri)
+			if _, err := locked(client, &client.channels)[0].Request(t.Context(), text(element)); (err == nil) != (uri == echoURI) {
+				t.Fatalf("%s: %v", element, err)
+			}
+		}
+		if got, want := server.ServerName(), map[Dialect]string{BEEP: "name1", BXXP: "name0"}[d]; got != want {
+			t.Fatalf("got %q, want %q", got, want)
 		}
 	})
 }

@@ -16,6 +16,7 @@ const (
 	xmlType        = "application/beep+xml"
 	crlf           = "\r\n"
 	maxMIMEHeaders = 4096 // octets in one message
+	maxMIMEFields  = 32
 )
 
 // A Message is the MIME entity that a message or a reply carries.
@@ -75,6 +76,9 @@ func parseMessage(entity []byte, defaultType string) (Message, error) {
 	m.Body = entity[end+2*len(crlf):]
 
 	unfolded := strings.ReplaceAll(strings.ReplaceAll(string(entity[:end]), crlf+" ", " "), crlf+"\t", "\t")
+	if strings.Count(unfolded, crlf) >= maxMIMEFields {
+		return Message{}, fmt.Errorf("more than %d MIME headers", maxMIMEFields)
+	}
 	var contentType, encoding []string
 	for line := range strings.SplitSeq(unfolded, crlf) {
 		name, value, ok := strings.Cut(line, ":")

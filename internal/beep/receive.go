@@ -127,8 +127,8 @@ func (s *Session) admitMessage(ch *Channel, h header, req *Request) error {
 	switch {
 	case !s.greeted():
 		return violation("a message before the greeting")
-	case req == nil && len(s.requests) >= s.cfg.Limits.MaxPending:
-		return fmt.Errorf("%w: the peer has more than %d messages awaiting a reply", ErrLimit, s.cfg.Limits.MaxPending)
+	case req == nil && len(s.requests) >= s.limits().MaxPending:
+		return fmt.Errorf("%w: the peer has more than %d messages awaiting a reply", ErrLimit, s.limits().MaxPending)
 	case req != nil && req.received:
 		return violation("message number %d is used again before its reply", h.msgno)
 	case req != nil && req.Channel != ch:
@@ -162,6 +162,13 @@ type assembly struct {
 	entity     []byte
 	diagnostic string
 	charged    int // to Session.buffered; 0 before the first frame
+}
+
+func (ch *Channel) maxMessage() int {
+	if ch.control {
+		return maxControlMessage
+	}
+	return ch.s.cfg.Limits.MaxMessage
 }
 
 // grow adds a frame to a, or refuses it if that would pass a limit.
@@ -211,11 +218,7 @@ func (ch *Channel) takeMessage(h header, payload []byte) {
 		}
 		return
 	}
-	limit := s.cfg.Limits.MaxMessage
-	if ch.control {
-		limit = maxControlMessage
-	}
-	if req.refused = s.grow(&req.assembly, h, payload, limit); req.refused != nil {
+	if req.refused = s.grow(&req.assembly, h, payload, ch.maxMessage()); req.refused != nil {
 		s.discard(&req.assembly)
 	}
 	if req.received || req.refused != nil {
@@ -270,11 +273,9 @@ func (c *Call) assemble(h header, payload []byte) error {
 	if c.err != nil {
 		return nil
 	}
-	limit := s.cfg.Limits.MaxMessage
-	if !s.greeted() {
-		limit = maxControlMessage
-	} else if c.ch.control { // the reply to a start may carry a whole reply
-		limit = max(limit, maxControlMessage)
+	limit := c.ch.maxMessage()
+	if c.startsProfile {
+		limit = max(limit, s.cfg.Limits.MaxMessage)
 	}
 	if refused := s.grow(part, h, payload, limit); refused != nil {
 		return fmt.Errorf("%w: reply dropped: %s", ErrLimit, refused.Text)

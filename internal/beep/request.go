@@ -9,7 +9,8 @@ import (
 	"slices"
 )
 
-// A Request is a message from the peer, as its [Handler] sees it.
+// A Request is a message from the peer, as its [Handler] sees it. Its Message field is cleared when
+// the handler returns.
 type Request struct {
 	Message
 	Session *Session
@@ -28,6 +29,8 @@ type Request struct {
 	onSent            func() // runs when the reply has its place in a write
 }
 
+var errOneToMany = fmt.Errorf("%w: %w", ErrUnsupported, refusal(CodeNotImplemented, "BXXP has no one-to-many replies"))
+
 // Answer sends one answer of a one-to-many reply, and waits until the peer's window has taken it.
 // Answers sent concurrently are interleaved. The reply ends when the handler returns, and the
 // message that it returns is ignored. The protocol has no way to report a failure after an answer,
@@ -38,7 +41,7 @@ func (req *Request) Answer(ctx context.Context, m Message) error {
 	defer s.mu.Unlock()
 	switch {
 	case !s.wire.answers:
-		return fmt.Errorf("%w: %w", ErrUnsupported, refusal(CodeNotImplemented, "BXXP has no one-to-many replies"))
+		return errOneToMany
 	case req.Piggybacked:
 		return refusal(CodeNotImplemented, "a piggybacked message cannot have a one-to-many reply")
 	case req.returned || ch.closed:
@@ -65,7 +68,7 @@ func (req *Request) serve() {
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	req.returned = true
+	req.returned, req.Message = true, Message{} // the request lives on for as long as the peer leaves the reply unread
 	s.discard(&req.assembly)
 	if ch.closed || s.err != nil {
 		return
@@ -131,11 +134,11 @@ func (req *Request) encodeReply(reply Message, err error) (*outgoing, error) {
 	case req.answers > 0 && err != nil && !none:
 		return nil, fmt.Errorf("beep: a handler failed amid its answers: %w", err)
 	case none && !s.wire.answers:
-		err = refusal(CodeNotImplemented, "BXXP has no one-to-many replies")
+		err = errOneToMany
 	case none || req.answers > 0:
 		return &outgoing{header: header{kind: kindNUL}}, nil
-	case err == nil:
-		err = s.checkUnread(len(reply.Body), req.Channel.number == 0)
+	case err == nil && req.Channel.number != 0: // whose replies report what has been done to the session
+		err = s.checkUnread(len(reply.Body))
 	}
 	if err == nil {
 		var out *outgoing
@@ -146,10 +149,9 @@ func (req *Request) encodeReply(reply Message, err error) (*outgoing, error) {
 	return s.encode(kindERR, XML(errorElement(err)))
 }
 
-// checkUnread refuses to add a large reply to those that the peer has left unread. Channel 0 is
-// exempt, as its replies report what has been done to the session.
-func (s *Session) checkUnread(size int, exempt bool) error {
-	if !exempt && size > initialWindow && s.unread > 0 && s.unread+size > s.cfg.Limits.MaxBuffered {
+// checkUnread refuses to add a large reply to those that the peer has left unread.
+func (s *Session) checkUnread(size int) error {
+	if size > initialWindow && s.unread > 0 && s.unread+size > s.cfg.Limits.MaxBuffered {
 		return refusal(CodeAborted, "more than %d octets of replies are unread in this session", s.cfg.Limits.MaxBuffered)
 	}
 	return nil

@@ -146,7 +146,7 @@ func (ch *Channel) appendFrame(b []byte) []byte {
 func (s *Session) takeSEQ(h header) error {
 	ch := s.channels[h.channel]
 	if ch == nil {
-		if h.channel <= s.highest[h.channel%2] {
+		if s.wire.closes && h.channel <= s.highest[h.channel%2] {
 			return nil // it may have crossed the channel's close
 		}
 		return violation("SEQ for channel %d, which does not exist", h.channel)

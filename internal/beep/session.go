@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"slices"
 	"sync"
 	"time"
 )
@@ -71,24 +70,11 @@ type epoch struct {
 
 	acks, turns []*Channel // those with a SEQ to send, and those with data
 
-	exclusive bool     // we are tuning or releasing, and begin no other exchange
+	exclusive bool     // the session is being tuned or released, and we begin no other exchange
 	muted     bool     // ready or proceed is sent, and nothing may follow
 	upgrade   *upgrade // TLS is agreed on
 	released  bool     // our consent to a release is sent
 }
-
-// A Greeting is what a peer says about itself, at the start and again inside TLS.
-type Greeting struct {
-	// Profiles are the URIs offered. TLS and Mechanisms tell the tuning profiles among them, in any dialect.
-	Profiles   []string
-	TLS        bool
-	Mechanisms []string
-
-	Features, Localize []string
-}
-
-// Offers reports whether the greeting lists a profile.
-func (g Greeting) Offers(uri string) bool { return slices.Contains(g.Profiles, uri) }
 
 // Serve runs the listening side of a session until it ends or ctx does, waits for its handlers and
 // closes conn. It returns nil if the session was released, and an error that wraps [io.EOF] if the
@@ -124,29 +110,6 @@ func Initiate(ctx context.Context, conn net.Conn, cfg Config) (*Session, error) 
 		return nil, err
 	}
 	return s, nil
-}
-
-// Refuse tells an initiator that the service is not available (421) and closes conn. It takes at most a second.
-func Refuse(conn net.Conn, d Dialect, text string) error {
-	defer conn.Close()
-	wire, err := d.wire()
-	if err != nil {
-		return err
-	}
-	mime, payload, err := wire.encodeMessage(XML(errorElement(&Error{Code: CodeUnavailable, Text: text})))
-	if err != nil {
-		return err
-	}
-	if err := conn.SetDeadline(time.Now().Add(time.Second)); err != nil {
-		return err
-	}
-	frame := wire.appendHeader(nil, header{kind: kindERR, size: uint32(len(payload)), mime: mime})
-	if _, err := conn.Write(append(append(frame, payload...), trailer...)); err != nil {
-		return err
-	}
-	// Closing on an unread greeting would reset the connection, and could take the refusal with it.
-	_, _ = io.CopyN(io.Discard, conn, 2*initialWindow)
-	return nil
 }
 
 func newSession(ctx context.Context, conn net.Conn, cfg Config, initiator bool) (*Session, error) {

@@ -75,7 +75,7 @@ func (ch *Channel) sendStart(proposals []Proposal, done func(*Channel)) (*Call, 
 		tag += attribute("serverName", s.cfg.ServerName)
 	}
 	s.starting[number] = true
-	return ch.send(XML(rawElement(tag, profiles)), func(c *Call) error {
+	call, err := ch.send(XML(rawElement(tag, profiles)), func(c *Call) error {
 		delete(s.starting, number)
 		if c.kind == kindERR {
 			done(nil)
@@ -90,10 +90,14 @@ func (ch *Channel) sendStart(proposals []Proposal, done func(*Channel)) (*Call, 
 		}
 		s.nameSent = true
 		started := s.addChannel(number, uri, s.profileHandler(uri))
-		started.piggyback = piggyback
+		started.piggyback, started.control = piggyback, s.wire.tunes(uri)
 		done(started)
 		return nil
 	})
+	if err == nil {
+		call.startsProfile = slices.ContainsFunc(proposals, func(p Proposal) bool { return !s.wire.tunes(p.URI) })
+	}
+	return call, err
 }
 
 func (d *dialect) encodeProposals(proposals []Proposal) (string, error) {
@@ -142,7 +146,7 @@ func (d *dialect) decodeProfile(el *element) (Proposal, error) {
 // freeNumber picks the next channel number of our parity.
 func (s *Session) freeNumber() (uint32, error) {
 	if s.full() {
-		return 0, fmt.Errorf("%w: %d channels are open", ErrLimit, s.cfg.Limits.MaxChannels)
+		return 0, fmt.Errorf("%w: %d channels are open", ErrLimit, s.limits().MaxChannels)
 	}
 	for range len(s.channels) + len(s.starting) + 1 {
 		number := s.nextChannel
@@ -156,7 +160,7 @@ func (s *Session) freeNumber() (uint32, error) {
 	return 0, fmt.Errorf("%w: our channel numbers up to %d are all in use", ErrUnsupported, s.wire.maxChannel)
 }
 
-func (s *Session) full() bool { return len(s.channels)-1+len(s.starting) >= s.cfg.Limits.MaxChannels }
+func (s *Session) full() bool { return len(s.channels)-1+len(s.starting) >= s.limits().MaxChannels }
 
 func (s *Session) profileHandler(uri string) Handler {
 	for _, p := range s.cfg.Profiles {
@@ -268,7 +272,7 @@ func (s *Session) acceptChannel(req *Request, number uint32, proposals []Proposa
 	case s.channels[number] != nil:
 		refused = refusal(CodeNotTaken, "channel %d is open already", number)
 	case s.full():
-		refused = refusal(CodeNotTaken, "the limit of %d open channels is reached", s.cfg.Limits.MaxChannels)
+		refused = refusal(CodeNotTaken, "the limit of %d open channels is reached", s.limits().MaxChannels)
 	}
 	if refused != nil {
 		return nil, Proposal{}, refused

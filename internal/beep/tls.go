@@ -101,7 +101,7 @@ func (s *Session) sendReady(ctx context.Context, zero *Channel, up *upgrade) (*C
 		return nil, s.err
 	}
 	// The peer ignores piggybacks.
-	s.muted, ch.control = false, true
+	s.muted = false
 	s.wakeWriter()
 	return ch, awaitMuted(ch.send(XML(ready), func(c *Call) error {
 		if c.err == nil {
@@ -153,8 +153,10 @@ func (s *Session) serveTLS(ctx context.Context, req *Request) (Message, error) {
 		carrier = s.channels[0]
 	}
 	if s.exclusive || carrier == nil || carrier.closed {
-		return Message{}, refusal(CodeBusy, "this peer is tuning or releasing the session itself")
+		return Message{}, refusal(CodeBusy, "the session is being tuned or released already")
 	}
+	// Or two ready elements would wait for each other. The reset ends our exclusive use of the session.
+	s.exclusive = true
 	// All pending replies go first (RFC 3080, 3.1.3.1).
 	err = s.await(ctx, func() bool {
 		for _, ch := range s.channels {
@@ -172,6 +174,7 @@ func (s *Session) serveTLS(ctx context.Context, req *Request) (Message, error) {
 		return Message{}, s.err
 	}
 	if err := s.checkTLS(); err != nil {
+		s.endExclusive()
 		return Message{}, err
 	}
 	s.upgrade = &upgrade{config: certificateByName(s.cfg.TLS, s.serverName), version: version}

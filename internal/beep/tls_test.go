@@ -247,3 +247,49 @@ func TestLoginThatCrossesReady(t *testing.T) {
 	p.say(kindRPY, 0, ready.msgno, "<profile uri='http://iana.org/beep/TLS'>&lt;proceed/></profile>")
 	wantErr(t, <-tuned, ErrProtocol)
 }
+
+func TestSecondReadyIsRefused(t *testing.T) {
+	inBubble(t, func(t *testing.T, d Dialect) {
+		gate := make(chan struct{})
+		client, _ := joinInMemory(t, Config{}, Config{Dialect: d, TLS: serverTLS, Profiles: gated(gate)})
+		var tuning [2]*Channel
+		for i := range tuning {
+			var err error
+			tuning[i], err = client.Start(t.Context(), Proposal{URI: client.wire.tlsURI()})
+			check(t, err)
+		}
+		send(t, start(t, client), "wait")
+		first := send(t, tuning[0], "<ready />")
+		synctest.Wait()
+		_, err := tuning[1].Request(t.Context(), text("<ready />"))
+		wantCode(t, err, CodeBusy)
+		close(gate)
+		wantReply(t, first, "<proceed />")
+	})
+}
+
+func TestNothingFollowsReady(t *testing.T) {
+	inBubble(t, func(t *testing.T, d Dialect) {
+		near, far := net.Pipe()
+		s, p := begin(t, near, Config{Dialect: d, Profiles: []Profile{echo}}, true), newScript(t, d, far)
+		if p.say(kindRPY, 0, 0, "<greeting />"); d == BEEP {
+			p.expect("greeting")
+		}
+		p.accept(s)
+		tuned := background(func() error { return s.StartTLS(t.Context(), clientTLS) })
+		ready := p.expect("start 3 profile TLS ready")
+		p.say(kindMSG, 1, 1, strings.Repeat("x", 3000)) // which calls for a SEQ and a reply
+
+		check(t, far.SetReadDeadline(time.Now().Add(time.Second)))
+		if sent, err := p.r.Peek(1); err == nil {
+			t.Fatalf("%q followed the ready element", sent)
+		}
+		check(t, far.SetReadDeadline(time.Time{}))
+		p.say(kindERR, 0, ready.msgno, "<error code='550'/>")
+		wantCode(t, <-tuned, CodeNotTaken)
+		if first := p.readAny(); first.kind != kindSEQ { // RFC 3081, 3.1.4
+			t.Fatalf("%s went before the SEQ", first.kind)
+		}
+		p.expect(strings.Repeat("x", 3000))
+	})
+}

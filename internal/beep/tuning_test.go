@@ -318,3 +318,16 @@ func BenchmarkLogin(b *testing.B) {
 		check(b, <-served)
 	}
 }
+
+// The server would prove one name, while whoever relays the exchange believes in another.
+func TestBXXPNeverAltersAnIdentity(t *testing.T) {
+	client, server := join(t, Config{Dialect: BXXP, Mechanisms: []Mechanism{specOTP}})
+	for _, user := range []string{"blockmaster ", "\nblockmaster"} {
+		wantErr(t, client.Authenticate(t.Context(), otpClient{user: user, response: specWords}), ErrUnsupported)
+	}
+	for _, initial := range []string{"blockmaster", " \x00blockmaster"} {
+		_, err := bxxpDialect.encodeStep(saslOTP, step{stepInitial, []byte(initial)})
+		wantErr(t, err, ErrUnsupported)
+	}
+	wantIdentity(t, server, "", "")
+}

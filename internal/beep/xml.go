@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"unicode/utf8"
 )
@@ -33,7 +34,8 @@ func (e *element) trimmedText() []byte { return bytes.Trim(e.text, xmlSpace) }
 func (e *element) base64Text() ([]byte, error) { return decodeBase64(e.text) }
 
 func decodeBase64(text []byte) ([]byte, error) {
-	return base64.StdEncoding.AppendDecode([]byte{}, bytes.Join(bytes.Fields(text), nil))
+	digits := slices.DeleteFunc(bytes.Clone(text), func(c byte) bool { return strings.IndexByte(xmlSpace, c) >= 0 })
+	return base64.StdEncoding.AppendDecode([]byte{}, digits)
 }
 
 // parseXML reads application/beep+xml (RFC 3080, 6.4). It tolerates the XML declaration, which
@@ -98,16 +100,13 @@ func parseXML(doc []byte) (*element, error) {
 }
 
 func newElement(t xml.StartElement) (*element, error) {
-	el := &element{name: t.Name.Local}
-	if len(t.Attr) > 0 {
-		el.attrs = make(map[string]string, len(t.Attr))
-	}
+	el := &element{name: t.Name.Local, attrs: map[string]string{}}
 	for _, a := range t.Attr {
 		name := a.Name.Local
 		if a.Name.Space == "http://www.w3.org/XML/1998/namespace" {
 			name = "xml:" + name
 		} else if a.Name.Space != "" {
-			name = a.Name.Space + " " + name
+			continue // none of the core profiles has one
 		}
 		if _, twice := el.attrs[name]; twice {
 			return nil, fmt.Errorf("attribute %.40q appears twice", name)

@@ -82,7 +82,11 @@ func ParseChallenge(challenge string) (Params, error) {
 	if !ok || len(fields) != 3 {
 		return Params{}, errors.New(`a challenge looks like "otp-md5 499 ke1234"`)
 	}
-	return parseParams(fields[0], fields[1], fields[2])
+	p, err := parseParams(fields[0], fields[1], fields[2])
+	if err == nil && p.Sequence == 0 { // RFC 2243, 4.3
+		return Params{}, errors.New("the challenge asks for password 0, which is never given out: begin a new sequence")
+	}
+	return p, err
 }
 
 func parseParams(algorithm, sequence, seed string) (Params, error) {

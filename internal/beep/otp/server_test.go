@@ -278,3 +278,10 @@ func TestAsAProfile(t *testing.T) {
 		}
 	}
 }
+
+// Every password of the sequence follows from number 0 (RFC 2243, 4.3).
+func TestClientNeverGivesPasswordZero(t *testing.T) {
+	if response, err := NewClient("tim", "", Passphrase(phrase)).Next([]byte("otp-md5 0 ke1234 ext")); err == nil {
+		t.Fatalf("gave %s", response)
+	}
+}
