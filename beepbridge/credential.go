@@ -125,7 +125,11 @@ func parseCredential(ctx context.Context, file []byte, passphrase string) (Crede
 	if len(file) > maxCredentialBytes {
 		return Credential{}, errors.New("it is larger than the limit of 64 KiB")
 	}
-	if text, err := textfile.Decode(file); err == nil && strings.HasPrefix(strings.TrimSpace(text), "{") {
+	text, err := textfile.Decode(file)
+	if err != nil {
+		text = string(file) // PKCS #12, or JSON in a code page
+	}
+	if strings.HasPrefix(strings.TrimSpace(text), "{") {
 		return parsePassword(text)
 	}
 	select {

@@ -60,6 +60,7 @@ func TestAnUnusableCredentialNamesItsFaultAndNoSecret(t *testing.T) {
 		"neither":           stored("broker", []byte("a:hunter2")),
 		"no other keys":     stored("broker", []byte(`{"user":"a","password":"hunter2","host":"localhost"}`)),
 		"JSON of the form":  stored("broker", []byte(`{"user":"a","password":hunter2}`)),
+		"not UTF-8":         stored("broker", []byte("{\"user\":\"zo\xeb\",\"password\":\"hunter2\"}")),
 		"is empty":          stored("broker", []byte(`{"password":"hunter2"}`)),
 		"control character": stored("broker", []byte(`{"user":"a\u0000b","password":"hunter2"}`)),
 		"64 KiB":            stored("broker", make([]byte, 65<<10)),
