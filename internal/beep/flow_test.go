@@ -244,3 +244,18 @@ func TestSEQCannotCrossACloseInBXXP(t *testing.T) {
 	p.conn.Close()
 	wantEnd(t, s, ErrProtocol, "does not exist")
 }
+
+func TestMessageNumberInUseIsSkipped(t *testing.T) {
+	eachDialect(t, func(t *testing.T, d Dialect) {
+		p, s := scriptedListener(t, d, Config{})
+		ch := p.accept(s)
+		send(t, ch, "unanswered")
+		used := p.expect("unanswered").msgno
+		s.mu.Lock()
+		ch.nextMsgno, s.nextSerial = used, used // as after a wrap
+		s.mu.Unlock()
+		if send(t, ch, "next"); p.expect("next").msgno == used {
+			t.Fatalf("number %d is used twice", used)
+		}
+	})
+}

@@ -109,7 +109,7 @@ func TestReadyWaitsForPendingReplies(t *testing.T) {
 	inBubble(t, func(t *testing.T, d Dialect) {
 		gate := make(chan struct{})
 		near, far := net.Pipe()
-		begin(t, far, Config{Dialect: d, TLS: serverTLS, Profiles: gated(gate)}, false)
+		s := begin(t, far, Config{Dialect: d, TLS: serverTLS, Profiles: gated(gate)}, false)
 		p := newScript(t, d, near)
 		if p.expect("greeting"); d == BEEP {
 			p.say(kindRPY, 0, 0, "<greeting />")
@@ -117,6 +117,8 @@ func TestReadyWaitsForPendingReplies(t *testing.T) {
 		p.open(1)
 		p.say(kindMSG, 1, 5, "wait")
 		p.raw(p.readyFrame(""))
+		synctest.Wait()
+		go func() { _, _ = s.Start(t.Context(), Proposal{URI: echoURI}) }() // which must not be sent
 		synctest.Wait()
 		close(gate)
 		p.expect("wait")

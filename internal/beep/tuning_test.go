@@ -331,3 +331,16 @@ func TestBXXPNeverAltersAnIdentity(t *testing.T) {
 	}
 	wantIdentity(t, server, "", "")
 }
+
+func TestLoginReachesEveryChannel(t *testing.T) {
+	eachDialect(t, func(t *testing.T, d Dialect) {
+		client, _ := join(t, Config{Dialect: d, Mechanisms: []Mechanism{specOTP}, Profiles: serving(func(_ context.Context, req *Request) (Message, error) {
+			return text(req.Session.Identity()), nil
+		})})
+		early := start(t, client)
+		wantReply(t, send(t, early, "who"), "")
+		check(t, client.Authenticate(t.Context(), otpClient{user: "blockmaster", response: specWords}))
+		wantReply(t, send(t, early, "who"), "bob")
+		wantReply(t, send(t, start(t, client), "who"), "bob")
+	})
+}
