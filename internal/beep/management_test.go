@@ -92,6 +92,9 @@ func TestCloseAndReleaseWaitForExchanges(t *testing.T) {
 				if synctest.Wait(); len(closed) > 0 {
 					t.Fatalf("closed with an exchange under way: %v", <-closed)
 				}
+				if ownMessage && len(locked(client, &client.calls)) != 1 {
+					t.Fatal("the peer was asked before our message had its reply")
+				}
 				close(gate)
 				wantReply(t, call, body)
 				check(t, <-closed)
