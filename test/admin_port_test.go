@@ -188,7 +188,7 @@ func TestAdminAccess(t *testing.T) {
 	_, port, _ := net.SplitHostPort(startAdminGateway(t, peers.Settings{"ADMIN": ":0"}).Admin)
 	expectRefused("127.0.0.1:"+port, 403, "AMQP_GW_ADMIN_TOKEN")
 
-	tokenFile := peers.WriteFile(t, "token", adminToken+"\r\n")
+	tokenFile := peers.WriteFile(t, "token", adminToken+" \r\n \r\n")
 	g = startAdminGateway(t, peers.Settings{"ADMIN_TOKEN_FILE": tokenFile, "ADMIN_HOSTS": "gw.example"})
 	const bearer = "Authorization: Bearer " + adminToken
 	expectRefused(g.Admin, 401, "AMQP_GW_ADMIN_TOKEN")

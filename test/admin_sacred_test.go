@@ -67,6 +67,7 @@ func TestCheckSacredServer(t *testing.T) {
 		{"TLS_KEY", cert, 1, "AMQP_GW_TLS_CERT: "},
 		{"ADMIN", "localhost:http", 1, "AMQP_GW_ADMIN: "},
 		{"ADMIN_TOKEN", "hunter2 hunter2 hunter2", 1, "AMQP_GW_ADMIN_TOKEN: "},
+		{"ADMIN_TOKEN", strings.Repeat(" ", 20), 1, "AMQP_GW_ADMIN_TOKEN: "},
 		{"ADMIN_HOSTS", "gw.example", 1, "set ADMIN_TOKEN too"},
 	} {
 		settings := peers.Settings{"SACRED_STORE": filepath.Join(folder, "sacred.db"), "TLS_CERT": cert, "TLS_KEY": key}

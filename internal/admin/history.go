@@ -9,8 +9,9 @@ import (
 )
 
 const (
-	sampleInterval = 2 * time.Second
-	keptSamples    = int(5*time.Minute/sampleInterval) + 1
+	sampleInterval         = 2 * time.Second
+	connectionsPerInterval = 10_000
+	keptSamples            = int(5*time.Minute/sampleInterval) + 1
 )
 
 type sample struct {
@@ -33,7 +34,10 @@ func (h *history) record(read func() gateway.Totals) (stop func()) {
 		for {
 			select {
 			case <-ticker.C:
-				h.add(read())
+				totals := read()
+				h.add(totals)
+				// A sample visits every connection, so its share of the CPU is held level.
+				ticker.Reset(sampleInterval * time.Duration(1+totals.Open/connectionsPerInterval))
 			case <-stopping:
 				return
 			}

@@ -28,6 +28,7 @@ func Load(environ []string) (*Config, error) {
 	decode(l, c, top)
 	c.Name, c.Origin = DefaultRoute, Origin{given: top}
 	c.applyDefaults()
+	c.Admin.Token = Secret(strings.TrimSpace(string(c.Admin.Token))) // as HTTP does to a header
 	for _, written := range routes {
 		var route Route
 		decode(l, &route, written.origin.given)

@@ -32,7 +32,7 @@ func (c *Config) ValidateAdmin() error {
 	if _, err := strconv.ParseUint(port, 10, 16); err != nil && !c.Admin.Off() {
 		p.add("ADMIN", fmt.Sprintf("%q is not an address; write it like 127.0.0.1:9671, or off", c.Admin.Address))
 	}
-	if c.Admin.Token != "" && len(c.Admin.Token) < 16 {
+	if c.Origin.Given("ADMIN_TOKEN") && len(c.Admin.Token) < 16 {
 		p.add("ADMIN_TOKEN", "is short enough to guess; use at least 16 random characters")
 	}
 	if strings.ContainsFunc(string(c.Admin.Token), func(r rune) bool { return r <= ' ' || r > '~' }) {

@@ -86,6 +86,7 @@ func (m *metrics) startAtZero(routes []*route) {
 
 // Totals are counts since the start, over all routes.
 type Totals struct {
+	Open     int64 `json:"open"` // connections now
 	Admitted int64 `json:"admitted"`
 	Refused  int64 `json:"refused"` // clients, links and messages
 	BytesIn  int64 `json:"bytes_in"`
@@ -95,6 +96,7 @@ type Totals struct {
 // Totals returns the counts so far.
 func (g *Gateway) Totals() (totals Totals) {
 	for _, route := range g.sessions.traffic() {
+		totals.Open += route.connections
 		totals.BytesIn += route.in
 		totals.BytesOut += route.out
 	}
