@@ -87,7 +87,9 @@ func missingBase(given peers.Settings) peers.Settings {
 		}
 	}
 	ownLogin := login != "" && login != "passthrough" || has("UPSTREAM_FILE") || strings.Contains(given["UPSTREAM"]+base["UPSTREAM"], "@")
-	if ownLogin && !has("USERS_FILE", "SACRED", "TLS_CLIENT_CA", "JWT_ISSUER", "LDAP_URL", "ALLOW_ANONYMOUS") {
+	if login == "sacred" && !has("SACRED") {
+		base["SACRED"] = "sacred://credentials"
+	} else if ownLogin && !has("USERS_FILE", "SACRED", "TLS_CLIENT_CA", "JWT_ISSUER", "LDAP_URL", "ALLOW_ANONYMOUS") {
 		base["USERS_FILE"] = "base.users"
 	}
 	return base
