@@ -1,0 +1,111 @@
+// Command bench measures what amqp-gw costs beside HAProxy and nginx, and prints
+// Markdown. It needs Linux. docs/performance.md gives the method.
+package main
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"regexp"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/amqp-gw/amqp-gw/test/peers"
+)
+
+// A plan is what the flags ask for.
+type plan struct {
+	workloads []workload
+	only      *regexp.Regexp
+	baseline  string
+	rounds    int
+	scale     float64
+	settle    time.Duration
+}
+
+func main() {
+	p, err := parsePlan(os.Args[1:])
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(2)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal kills
+	os.Exit(peers.Suite(&console{work: func(t testing.TB) { p.run(ctx, t, os.Stdout) }}).Run())
+}
+
+func parsePlan(args []string) (p plan, err error) {
+	var names []string
+	for _, w := range workloads {
+		names = append(names, w.name)
+	}
+	flags := flag.NewFlagSet("bench", flag.ExitOnError)
+	chosen := flags.String("workloads", strings.Join(names, ","), "comma `list` of the workloads to run")
+	only := flags.String("only", "", "run only the contenders whose names match this `regexp`")
+	flags.StringVar(&p.baseline, "baseline", "", "`path` of another amqp-gw binary to run beside this one")
+	flags.IntVar(&p.rounds, "rounds", 9, "rounds of each workload; the slow and steady ones get a third")
+	flags.Float64Var(&p.scale, "scale", 1, "multiplies the messages, logins and connections of a round")
+	flags.DurationVar(&p.settle, "settle", 4*time.Second, "how long connections are idle before memory is read")
+	if err := flags.Parse(args); err != nil {
+		return p, err
+	}
+	if flags.NArg() > 0 || p.rounds < 1 || !(p.scale > 0) {
+		return p, fmt.Errorf("it takes only flags, and -rounds and -scale must be positive; see -help")
+	}
+	for name := range strings.SplitSeq(*chosen, ",") {
+		i := slices.Index(names, name)
+		if i < 0 {
+			return p, fmt.Errorf("there is no workload %q; choose from %s", name, strings.Join(names, ", "))
+		}
+		p.workloads = append(p.workloads, workloads[i])
+	}
+	p.only, err = regexp.Compile(*only)
+	return p, err
+}
+
+func (p plan) run(ctx context.Context, t testing.TB, out io.Writer) {
+	began, loadBefore := time.Now(), loadAverage(t)
+	var results []result
+	for _, w := range p.workloads {
+		r := p.measure(ctx, t, w)
+		r.print(out)
+		results = append(results, r)
+	}
+	printTargets(out, results)
+	fmt.Fprintf(out, "%s.\nThe run took %v. The load average was %s before it and %s at its end.\n",
+		describeMachine(t), time.Since(began).Round(time.Second), loadBefore, loadAverage(t))
+}
+
+// measure gives each contender one trial a round, and moves their order on by one each time.
+func (p plan) measure(ctx context.Context, t testing.TB, w workload) result {
+	contenders := slices.DeleteFunc(slices.Clone(w.contenders), func(c contender) bool { return !p.only.MatchString(c.name) })
+	if i := slices.IndexFunc(contenders, func(c contender) bool { return c.gateway }); i >= 0 && p.baseline != "" {
+		other := contenders[i]
+		other.name, other.binary = "baseline", p.baseline
+		contenders = append(contenders, other)
+	}
+	r := result{workload: w, rounds: p.rounds, rows: make([]row, len(contenders))}
+	if w.steady {
+		r.rounds = (p.rounds + 2) / 3
+	}
+	for round := range r.rounds {
+		fmt.Fprintf(os.Stderr, "%s: round %d of %d\n", w.name, round+1, r.rounds)
+		for turn := range contenders {
+			if ctx.Err() != nil {
+				t.Fatal("interrupted")
+			}
+			i := (round + turn) % len(contenders)
+			r.rows[i].contender = contenders[i]
+			within(t, func(t testing.TB) {
+				r.rows[i].samples = append(r.rows[i].samples, w.run(&trial{TB: t, plan: p, contender: contenders[i]}))
+			})
+		}
+	}
+	return r
+}
