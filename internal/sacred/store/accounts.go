@@ -67,18 +67,36 @@ func (s *Store) CreateAccount(ctx context.Context, account NewAccount) error {
 		result, err := tx.ExecContext(ctx, `INSERT INTO sacred_accounts (id, name, realm, verifier, created)
 			VALUES ($1, $2, $3, $4, $5) ON CONFLICT (name) DO NOTHING`,
 			id, account.Name, account.Realm, s.sealer.seal(account.Verifier, verifierPlace(id, account.Name)), s.now().UnixMilli())
-		return changed(result, err, ErrNameTaken)
+		if err := changed(result, err, ErrNameTaken); err != nil {
+			return err
+		}
+		// A spare invitation would bring the account back once it is removed.
+		_, err = tx.ExecContext(ctx, `DELETE FROM sacred_invitations WHERE name = $1`, account.Name)
+		return err
 	})
 }
 
+// admit uses up the invitation. A name that was promised to somebody is open to no other invitation, nor to open signup.
 func (s *Store) admit(ctx context.Context, tx *sql.Tx, account NewAccount) error {
+	now := s.now().UnixMilli()
 	if account.Invitation != "" {
-		result, err := tx.ExecContext(ctx, `DELETE FROM sacred_invitations WHERE token_hash = $1 AND expires > $2 AND name IN ('', $3)`,
-			hashToken(account.Invitation), s.now().UnixMilli(), account.Name)
-		return changed(result, err, ErrBadInvitation)
+		var invited string
+		err := tx.QueryRowContext(ctx, `DELETE FROM sacred_invitations WHERE token_hash = $1 AND expires > $2 AND name IN ('', $3) RETURNING name`,
+			hashToken(account.Invitation), now, account.Name).Scan(&invited)
+		if err != nil || invited != "" {
+			return found(err, ErrBadInvitation)
+		}
+	}
+	var promised bool
+	err := tx.QueryRowContext(ctx, `SELECT EXISTS (SELECT 1 FROM sacred_invitations WHERE name = $1 AND expires > $2)`, account.Name, now).Scan(&promised)
+	switch {
+	case promised:
+		return ErrNameTaken
+	case err != nil || account.Invitation != "":
+		return err
 	}
 	var accounts int
-	err := tx.QueryRowContext(ctx, `SELECT count(*) FROM sacred_accounts`).Scan(&accounts)
+	err = tx.QueryRowContext(ctx, `SELECT count(*) FROM sacred_accounts`).Scan(&accounts)
 	if err == nil && accounts >= MaxOpenAccounts {
 		return ErrStoreFull
 	}

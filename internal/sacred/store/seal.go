@@ -55,7 +55,7 @@ func newSealer(key string) (sealer, error) {
 
 func (s sealer) seal(value []byte, at place) []byte {
 	if s.aead == nil {
-		return value
+		return append([]byte{}, value...) // the drivers write nil as NULL
 	}
 	nonce := make([]byte, s.aead.NonceSize())
 	rand.Read(nonce)

@@ -296,3 +296,35 @@ func TestEncryptionAtRest(t *testing.T) {
 	_, err := Open(t.Context(), Options{Location: plain, Key: testKey})
 	want(t, err, ErrKeyUnneeded)
 }
+
+func TestAnInvitationHoldsItsNameAndEndsWithIt(t *testing.T) {
+	onBoth(t, func(t *testing.T, location string) {
+		s, ctx := mustOpen(t, location, ""), t.Context()
+		var tokens []string
+		for _, name := range []string{"bob", "bob", ""} {
+			token, err := s.Invite(ctx, name, time.Hour)
+			want(t, err, nil)
+			tokens = append(tokens, token)
+		}
+		want(t, s.CreateAccount(ctx, newAccount("bob", tokens[2])), ErrNameTaken)
+		want(t, s.CreateAccount(ctx, newAccount("bob", "")), ErrNameTaken)
+		want(t, s.CreateAccount(ctx, newAccount("bob", tokens[0])), nil)
+		want(t, s.RemoveAccount(ctx, "bob"), nil)
+		want(t, s.CreateAccount(ctx, newAccount("bob", tokens[1])), ErrBadInvitation)
+		want(t, s.CreateAccount(ctx, newAccount("bob", tokens[2])), nil)
+	})
+}
+
+// A credential may have no payload, which decrypts to nil.
+func TestAnEmptyCredentialCanBeBackedUp(t *testing.T) {
+	onAll(t, func(t *testing.T, s *Store) {
+		want(t, put(t, s, signUp(t, s, "alice"), "empty", "", time.Time{}), nil)
+		path := sqlitePath(t)
+		want(t, s.Backup(t.Context(), path), nil)
+		onBoth(t, func(t *testing.T, location string) {
+			restored := mustOpen(t, location, "")
+			want(t, restored.Restore(t.Context(), mustOpen(t, path, s.key)), nil)
+			wantBody(t, restored, logIn(t, restored, "alice", "verifier of alice"), "empty", "")
+		})
+	})
+}
