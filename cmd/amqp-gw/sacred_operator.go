@@ -156,7 +156,7 @@ func (c *sacredAccountsResetCommand) Run(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		return s.Reset(ctx, c.Name, func(realm string) []byte { return sacred.Verifier(c.Name, realm, password) })
+		return s.Reset(ctx, c.Name, func(realm string) []byte { return sacred.Verifier(c.Name, realm, password) }, "")
 	})
 }
 

@@ -84,12 +84,12 @@ func (l *login) lookup(ctx context.Context, user string) (verifier digestmd5.Ver
 	if l.missing = CheckName("the name", user); l.missing == nil {
 		ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 		defer cancel()
-		var stored []byte
-		stored, l.grant, l.missing = options.Store.Verifier(ctx, user)
+		var stored store.Secrets
+		stored, l.grant, l.missing = options.Store.Secrets(ctx, user)
 		if l.missing != nil && !errors.As(l.missing, new(store.Refusal)) {
 			return verifier, false, l.missing
 		}
-		found = copy(verifier[:], stored) == len(verifier)
+		found = copy(verifier[:], stored.Verifier) == len(verifier)
 	}
 	return verifier, found, nil
 }

@@ -91,7 +91,7 @@ func (s *session) perform(ctx context.Context, r request) ([]byte, error) {
 		err = s.server.createAccount(ctx, r)
 	case opModify:
 		if err = s.server.checkRealm(r.realm); err == nil {
-			s.grant, err = accounts.ChangeVerifier(ctx, s.grant, r.verifier)
+			s.grant, err = accounts.ChangeSecrets(ctx, s.grant, r.verifier, nil)
 		}
 	case opRemove:
 		err = accounts.RemoveOwnAccount(ctx, s.grant)

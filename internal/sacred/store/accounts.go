@@ -19,10 +19,11 @@ type Account struct {
 	Locked      bool      `json:"locked"`
 	Created     time.Time `json:"created"`
 	Credentials int       `json:"credentials"`
+	OTP         bool      `json:"otp"` // it has a sequence of one-time passwords
 }
 
 // Grant is the right to one account that a login confers. It lapses when the account is
-// removed, locked or given a new password, and never passes to a new account of the same name.
+// removed, locked or given a new secret, and never passes to a new account of the same name.
 type Grant struct {
 	account    string
 	name       string
@@ -32,7 +33,8 @@ type Grant struct {
 // NewAccount describes an account to create.
 type NewAccount struct {
 	Name, Realm string
-	Verifier    []byte
+	Verifier    []byte // empty for no password
+	OTP         string // empty for no one-time passwords
 	// Invitation, unless empty, must be valid. It is used up only if the account is created.
 	Invitation string
 }
@@ -64,9 +66,10 @@ func (s *Store) CreateAccount(ctx context.Context, account NewAccount) error {
 			return err
 		}
 		id := rand.Text()
-		result, err := tx.ExecContext(ctx, `INSERT INTO sacred_accounts (id, name, realm, verifier, created)
-			VALUES ($1, $2, $3, $4, $5) ON CONFLICT (name) DO NOTHING`,
-			id, account.Name, account.Realm, s.sealer.seal(account.Verifier, verifierPlace(id, account.Name)), s.now().UnixMilli())
+		result, err := tx.ExecContext(ctx, `INSERT INTO sacred_accounts (id, name, realm, verifier, otp, created)
+			VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (name) DO NOTHING`,
+			id, account.Name, account.Realm, s.sealer.seal(account.Verifier, verifierPlace(id, account.Name)),
+			s.sealOTP(account.OTP, id, account.Name), s.now().UnixMilli())
 		if err := changed(result, err, ErrNameTaken); err != nil {
 			return err
 		}
@@ -103,29 +106,44 @@ func (s *Store) admit(ctx context.Context, tx *sql.Tx, account NewAccount) error
 	return err
 }
 
-// Verifier returns an account's password verifier, and the grant for a client that proves to know it.
-func (s *Store) Verifier(ctx context.Context, name string) ([]byte, Grant, error) {
-	grant := Grant{name: name}
-	var sealed []byte
-	var locked bool
-	err := s.db.QueryRowContext(ctx, `SELECT id, generation, verifier, locked FROM sacred_accounts WHERE name = $1`, name).
-		Scan(&grant.account, &grant.generation, &sealed, &locked)
-	if err != nil {
-		return nil, Grant{}, found(err, ErrNoAccount)
-	}
-	if locked {
-		return nil, Grant{}, ErrLocked
-	}
-	verifier, err := s.sealer.open(sealed, verifierPlace(grant.account, name))
-	return verifier, grant, err
+// Secrets are what logins to an account are checked against. Each may be empty.
+type Secrets struct {
+	Verifier []byte
+	OTP      string // the state of its sequence
 }
 
-// ChangeVerifier sets a new password. Of the account's grants only the one returned still holds.
-func (s *Store) ChangeVerifier(ctx context.Context, grant Grant, verifier []byte) (Grant, error) {
+// Secrets returns an account's, and the grant for a client that proves to be its owner.
+func (s *Store) Secrets(ctx context.Context, name string) (Secrets, Grant, error) {
+	grant := Grant{name: name}
+	var verifier, otp []byte
+	var locked bool
+	err := s.db.QueryRowContext(ctx, `SELECT id, generation, verifier, otp, locked FROM sacred_accounts WHERE name = $1`, name).
+		Scan(&grant.account, &grant.generation, &verifier, &otp, &locked)
+	if err != nil {
+		return Secrets{}, Grant{}, found(err, ErrNoAccount)
+	}
+	if locked {
+		return Secrets{}, Grant{}, ErrLocked
+	}
+	var secrets Secrets
+	if secrets.Verifier, err = s.sealer.open(verifier, verifierPlace(grant.account, name)); err == nil {
+		secrets.OTP, err = s.openOTP(otp, grant.account, name)
+	}
+	return secrets, grant, err
+}
+
+// ChangeSecrets sets those of the two that are not nil. Of the account's grants only the one returned still holds.
+func (s *Store) ChangeSecrets(ctx context.Context, grant Grant, verifier []byte, otp *string) (Grant, error) {
 	err := s.write(ctx, func(tx *sql.Tx) error {
-		result, err := tx.ExecContext(ctx, `UPDATE sacred_accounts SET verifier = $3, generation = generation + 1 WHERE id = $1 AND generation = $2`,
-			grant.account, grant.generation, s.sealer.seal(verifier, verifierPlace(grant.account, grant.name)))
-		return changed(result, err, ErrRevoked)
+		result, err := tx.ExecContext(ctx, `UPDATE sacred_accounts SET generation = generation + 1 WHERE id = $1 AND generation = $2`, grant.account, grant.generation)
+		if err = changed(result, err, ErrRevoked); err == nil && verifier != nil {
+			_, err = tx.ExecContext(ctx, `UPDATE sacred_accounts SET verifier = $2 WHERE id = $1`,
+				grant.account, s.sealer.seal(verifier, verifierPlace(grant.account, grant.name)))
+		}
+		if err == nil && otp != nil {
+			_, err = tx.ExecContext(ctx, `UPDATE sacred_accounts SET otp = $2 WHERE id = $1`, grant.account, s.sealOTP(*otp, grant.account, grant.name))
+		}
+		return err
 	})
 	if err == nil {
 		grant.generation++
@@ -158,22 +176,24 @@ func (s *Store) SetLocked(ctx context.Context, name string, locked bool) error {
 	})
 }
 
-// Reset gives an account the verifier computed for its realm, and ends its grants. Credentials and a lock stay.
-func (s *Store) Reset(ctx context.Context, name string, verifier func(realm string) []byte) error {
+// Reset replaces both of an account's secrets, as a thief may have set either, and ends its grants.
+// The verifier is computed for its realm, and either may be empty. Credentials and a lock stay.
+func (s *Store) Reset(ctx context.Context, name string, verifier func(realm string) []byte, otp string) error {
 	return s.write(ctx, func(tx *sql.Tx) error {
 		var id, realm string
 		err := tx.QueryRowContext(ctx, `UPDATE sacred_accounts SET generation = generation + 1 WHERE name = $1 RETURNING id, realm`, name).Scan(&id, &realm)
 		if err != nil {
 			return found(err, ErrNoAccount)
 		}
-		_, err = tx.ExecContext(ctx, `UPDATE sacred_accounts SET verifier = $2 WHERE id = $1`, id, s.sealer.seal(verifier(realm), verifierPlace(id, name)))
+		_, err = tx.ExecContext(ctx, `UPDATE sacred_accounts SET verifier = $2, otp = $3 WHERE id = $1`,
+			id, s.sealer.seal(verifier(realm), verifierPlace(id, name)), s.sealOTP(otp, id, name))
 		return err
 	})
 }
 
 // Accounts lists all accounts by name.
 func (s *Store) Accounts(ctx context.Context) ([]Account, error) {
-	rows, err := s.db.QueryContext(ctx, `SELECT name, realm, locked, created,
+	rows, err := s.db.QueryContext(ctx, `SELECT name, realm, locked, created, otp IS NOT NULL,
 		(SELECT count(*) FROM sacred_credentials WHERE account = id) FROM sacred_accounts`)
 	if err != nil {
 		return nil, err
@@ -183,7 +203,7 @@ func (s *Store) Accounts(ctx context.Context) ([]Account, error) {
 	for rows.Next() {
 		var account Account
 		var created int64
-		if err := rows.Scan(&account.Name, &account.Realm, &account.Locked, &created, &account.Credentials); err != nil {
+		if err := rows.Scan(&account.Name, &account.Realm, &account.Locked, &created, &account.OTP, &account.Credentials); err != nil {
 			return nil, err
 		}
 		account.Created = time.UnixMilli(created).UTC()

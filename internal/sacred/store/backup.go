@@ -53,7 +53,7 @@ func (s *Store) Restore(ctx context.Context, source *Store) error {
 				return fmt.Errorf("store %s has accounts already: restore into a new store", s.name)
 			}
 			c := copier{from, to, source.sealer, s.sealer}
-			for _, table := range []func(context.Context) error{c.accounts, c.credentials, c.invitations} {
+			for _, table := range []func(context.Context) error{c.secret, c.accounts, c.credentials, c.invitations} {
 				if err := table(ctx); err != nil {
 					return err
 				}
@@ -87,22 +87,39 @@ func (c copier) reseal(sealed []byte, at place) ([]byte, error) {
 	return c.newKey.seal(value, at), err
 }
 
+func (c copier) secret(ctx context.Context) error {
+	return c.each(ctx, `SELECT secret FROM sacred_store WHERE secret IS NOT NULL`, func(row *sql.Rows) error {
+		var secret []byte
+		if err := row.Scan(&secret); err != nil {
+			return err
+		}
+		secret, err := c.reseal(secret, secretPlace)
+		if err == nil {
+			_, err = c.to.ExecContext(ctx, `UPDATE sacred_store SET secret = $1`, secret)
+		}
+		return err
+	})
+}
+
 func (c copier) accounts(ctx context.Context) error {
-	const columns = `id, name, realm, verifier, locked, generation, created, last_stamp`
+	const columns = `id, name, realm, verifier, otp, locked, generation, created, last_stamp`
 	return c.each(ctx, `SELECT `+columns+` FROM sacred_accounts`, func(row *sql.Rows) error {
 		var id, name, realm string
-		var verifier []byte
+		var verifier, otp []byte
 		var locked bool
 		var generation, created, lastStamp int64
-		if err := row.Scan(&id, &name, &realm, &verifier, &locked, &generation, &created, &lastStamp); err != nil {
+		if err := row.Scan(&id, &name, &realm, &verifier, &otp, &locked, &generation, &created, &lastStamp); err != nil {
 			return err
 		}
 		verifier, err := c.reseal(verifier, verifierPlace(id, name))
+		if err == nil && otp != nil {
+			otp, err = c.reseal(otp, otpPlace(id, name))
+		}
 		if err != nil {
 			return fmt.Errorf("account %q: %w", name, err)
 		}
-		_, err = c.to.ExecContext(ctx, `INSERT INTO sacred_accounts (`+columns+`) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)`,
-			id, name, realm, verifier, locked, generation, created, lastStamp)
+		_, err = c.to.ExecContext(ctx, `INSERT INTO sacred_accounts (`+columns+`) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)`,
+			id, name, realm, verifier, otp, locked, generation, created, lastStamp)
 		return err
 	})
 }

@@ -11,7 +11,7 @@ import (
 type migration []string
 
 // migrations[n] leads from version n to n+1. Append only: stores in the field have run the rest.
-// A new table also needs its line in backup.go. Times are Unix milliseconds.
+// A new table or column also needs its line in backup.go. Times are Unix milliseconds.
 var migrations = []migration{{
 	`CREATE TABLE sacred_store (
 		version   BIGINT NOT NULL,
@@ -40,6 +40,10 @@ var migrations = []migration{{
 		name       TEXT NOT NULL,
 		expires    BIGINT NOT NULL
 	)`,
+}, {
+	// Tables are altered in the order in which writers lock them.
+	`ALTER TABLE sacred_store ADD COLUMN secret BYTEA`,
+	`ALTER TABLE sacred_accounts ADD COLUMN otp BYTEA`,
 }}
 
 func (s *Store) migrate(ctx context.Context, steps []migration, create bool) error {

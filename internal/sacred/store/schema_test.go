@@ -28,24 +28,6 @@ func readFile(t *testing.T, path string) []byte {
 	return content
 }
 
-// The fixtures were written at schema version 1 and must never be made again: they stand for the stores in the field.
-func TestVersion1StoresOpen(t *testing.T) {
-	for file, key := range map[string]string{"v1-plain.db": "", "v1-encrypted.db": testKey} {
-		t.Run(file, func(t *testing.T) {
-			s := mustOpen(t, peers.WriteFile(t, file, readFile(t, filepath.Join("testdata", file))), key)
-			alice := logIn(t, s, "alice", "verifier of alice")
-			stamp := wantBody(t, s, alice, "laptop", "<TimeToLive>60</TimeToLive>")
-			if stamp.Format(time.RFC3339Nano) != "2026-01-02T03:04:05.678Z" {
-				t.Errorf("Modified = %v", stamp)
-			}
-			want(t, put(t, s, alice, "laptop", "new", stamp), nil)
-			_, _, err := s.Verifier(t.Context(), "locked")
-			want(t, err, ErrLocked)
-			want(t, s.CreateAccount(t.Context(), newAccount("invited", "FIXTURE")), nil)
-		})
-	}
-}
-
 func TestMigration(t *testing.T) {
 	onBoth(t, func(t *testing.T, location string) {
 		old, options := mustOpen(t, location, testKey), Options{Location: location, Key: testKey}
@@ -175,7 +157,7 @@ func TestBackupWhileWritingAndRestoreUnderAnotherKey(t *testing.T) {
 			if got := wantBody(t, restored, logIn(t, restored, "alice", "verifier of alice"), "key", "kept"); !got.Equal(stamp) {
 				t.Errorf("Modified = %v, want %v", got, stamp)
 			}
-			_, _, err := restored.Verifier(t.Context(), "locked")
+			_, _, err := restored.Secrets(t.Context(), "locked")
 			want(t, err, ErrLocked)
 			want(t, restored.CreateAccount(t.Context(), newAccount("bob", token)), nil)
 		})

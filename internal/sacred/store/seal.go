@@ -30,8 +30,9 @@ func (p place) bytes() []byte { return []byte(strings.Join(p, "\x00")) }
 
 func verifierPlace(account, name string) place       { return place{"verifier", account, name} }
 func credentialPlace(account, selector string) place { return place{"credential", account, selector} }
+func otpPlace(account, name string) place            { return place{"OTP state", account, name} }
 
-var keyCheckPlace = place{"key check"}
+var keyCheckPlace, secretPlace = place{"key check"}, place{"secret"}
 
 // CheckKey reports whether key can be an Options.Key.
 func CheckKey(key string) error {

@@ -31,7 +31,7 @@ const (
 	ErrNoAccount     Refusal = "no such account"
 	ErrNameTaken     Refusal = "that account name is taken"
 	ErrLocked        Refusal = "the account is locked"
-	ErrRevoked       Refusal = "the account was removed, locked or given a new password since this login: log in again"
+	ErrRevoked       Refusal = "the account was removed, locked or given a new password or OTP sequence since this login: log in again"
 	ErrBadInvitation Refusal = "the invitation is unknown, used, expired or for another name"
 	ErrNoCredential  Refusal = "no such credential"
 	ErrStale         Refusal = "the stored credential has another LastModified: download it again"
@@ -43,7 +43,7 @@ const (
 type Options struct {
 	// Location is the path of a SQLite file, or a postgres:// URL.
 	Location string
-	// Key encrypts verifiers and credentials: random text of at least 32 characters.
+	// Key encrypts secrets and credentials: random text of at least 32 characters.
 	// A store keeps the key, or the lack of one, that it was created with.
 	Key string
 	// Create sets up a new store if Location holds none.

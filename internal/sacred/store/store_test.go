@@ -65,8 +65,8 @@ func signUp(t *testing.T, s *Store, name string) Grant {
 
 func logIn(t *testing.T, s *Store, name, verifier string) Grant {
 	t.Helper()
-	stored, grant, err := s.Verifier(t.Context(), name)
-	if err != nil || string(stored) != verifier {
+	stored, grant, err := s.Secrets(t.Context(), name)
+	if err != nil || string(stored.Verifier) != verifier {
 		t.Fatalf("verifier of %s = %q, %v; want %q", name, stored, err, verifier)
 	}
 	return grant
@@ -153,17 +153,17 @@ func TestGrantsLapse(t *testing.T) {
 			},
 			"locked for a while": func(name string, _ Grant) {
 				want(t, s.SetLocked(ctx, name, true), nil)
-				_, _, err := s.Verifier(ctx, name)
+				_, _, err := s.Secrets(ctx, name)
 				want(t, err, ErrLocked)
 				want(t, s.SetLocked(ctx, name, false), nil)
 				logIn(t, s, name, "verifier of "+name)
 			},
 			"reset": func(name string, _ Grant) {
-				want(t, s.Reset(ctx, name, func(realm string) []byte { return []byte("new in " + realm) }), nil)
+				want(t, s.Reset(ctx, name, func(realm string) []byte { return []byte("new in " + realm) }, ""), nil)
 				logIn(t, s, name, "new in realm")
 			},
 			"changed": func(name string, grant Grant) {
-				renewed, err := s.ChangeVerifier(ctx, grant, []byte("new"))
+				renewed, err := s.ChangeSecrets(ctx, grant, []byte("new"), nil)
 				want(t, err, nil)
 				want(t, s.DeleteAll(ctx, renewed), nil)
 				logIn(t, s, name, "new")
@@ -172,10 +172,10 @@ func TestGrantsLapse(t *testing.T) {
 			grant := signUp(t, s, name)
 			event(name, grant)
 			_, getErr := s.Get(ctx, grant, "")
-			_, changeErr := s.ChangeVerifier(ctx, grant, []byte("stolen"))
+			_, changeErr := s.ChangeSecrets(ctx, grant, []byte("stolen"), nil)
 			for i, err := range []error{
 				getErr, changeErr, put(t, s, grant, "a", "b", time.Time{}), s.Delete(ctx, grant, "a", nil),
-				s.DeleteAll(ctx, grant), s.RemoveOwnAccount(ctx, grant),
+				s.DeleteAll(ctx, grant), s.RemoveOwnAccount(ctx, grant), s.AdvanceOTP(ctx, grant, "", "stolen"),
 			} {
 				if !errors.Is(err, ErrRevoked) {
 					t.Errorf("%s: operation %d: got %v", name, i, err)
@@ -184,7 +184,7 @@ func TestGrantsLapse(t *testing.T) {
 		}
 		want(t, s.SetLocked(ctx, "nobody", true), ErrNoAccount)
 		want(t, s.RemoveAccount(ctx, "nobody"), ErrNoAccount)
-		want(t, s.Reset(ctx, "nobody", nil), ErrNoAccount)
+		want(t, s.Reset(ctx, "nobody", nil, ""), ErrNoAccount)
 	})
 }
 
@@ -283,7 +283,7 @@ func TestEncryptionAtRest(t *testing.T) {
 		}
 		_, err := s.db.Exec(`UPDATE sacred_accounts SET verifier = $1 WHERE name = 'bob'`, verifier)
 		want(t, err, nil)
-		_, _, err = s.Verifier(t.Context(), "bob")
+		_, _, err = s.Secrets(t.Context(), "bob")
 		wantText(t, err, "does not decrypt")
 
 		for key, expected := range map[string]error{"": ErrKeyNeeded, otherKey: ErrWrongKey} {
