@@ -5,6 +5,7 @@ linters:
   enable:
     - bodyclose
     - copyloopvar
+    - depguard
     - errorlint
     - gocritic
     - intrange
@@ -17,6 +18,177 @@ linters:
     - unparam
     - usestdlibvars
     - wastedassign
+  settings:
+    # What each package may import, tests aside. Only cmd and test may import anything.
+    depguard:
+      rules:
+        header:
+          files: ["${base-path}/header/**", "!$test"]
+          allow:
+            - $gostd
+        saslframe:
+          files: ["${base-path}/saslframe/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/amqp$
+        tlslayer:
+          files: ["${base-path}/tlslayer/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/textfile
+            - github.com/youmark/pkcs8
+            - software.sslmate.com/src/go-pkcs12
+        policy:
+          files: ["${base-path}/policy/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/textfile
+            - go.yaml.in/yaml
+            - github.com/agnivade/levenshtein
+            - github.com/dustin/go-humanize
+        beepbridge:
+          files: ["${base-path}/beepbridge/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/amqp
+            - github.com/amqp-gw/amqp-gw/internal/beep
+            - github.com/amqp-gw/amqp-gw/internal/sacred$
+            - github.com/amqp-gw/amqp-gw/internal/textfile
+            - github.com/amqp-gw/amqp-gw/policy
+            - github.com/amqp-gw/amqp-gw/tlslayer
+            - github.com/emersion/go-sasl
+        amqp:
+          files: ["${base-path}/internal/amqp/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/amqp
+        beep:
+          files: ["${base-path}/internal/beep/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/beep
+            - github.com/emersion/go-sasl
+        sacred:
+          files: ["${base-path}/internal/sacred/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/beep
+            - github.com/amqp-gw/amqp-gw/internal/sacred
+            - github.com/emersion/go-sasl
+            - go.uber.org/zap
+            - github.com/jackc/pgx
+            - modernc.org/sqlite
+            - golang.org/x/crypto
+        auth:
+          files: ["${base-path}/internal/auth/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/textfile
+            - github.com/amqp-gw/amqp-gw/tlslayer
+            - github.com/emersion/go-sasl
+            - github.com/go-jose/go-jose
+            - github.com/go-ldap/ldap
+            - github.com/rogpeppe/go-internal/lockedfile
+            - github.com/xdg-go
+            - golang.org/x
+        upstream:
+          files: ["${base-path}/internal/upstream/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/header
+            - github.com/amqp-gw/amqp-gw/saslframe
+            - github.com/amqp-gw/amqp-gw/tlslayer
+            - github.com/amqp-gw/amqp-gw/internal/amqp$
+            - github.com/amqp-gw/amqp-gw/internal/tunnel/stream
+            - github.com/emersion/go-sasl
+            - github.com/pires/go-proxyproto
+        tunnel:
+          files: ["${base-path}/internal/tunnel/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/amqp$
+            - github.com/amqp-gw/amqp-gw/internal/tunnel
+            - github.com/amqp-gw/amqp-gw/policy
+            - golang.org/x
+        guard:
+          files: ["${base-path}/internal/guard/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/guard
+            - github.com/redis/go-redis
+        config:
+          files: ["${base-path}/internal/config/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/textfile
+            - github.com/amqp-gw/amqp-gw/internal/sacred$
+            - github.com/caarlos0/env
+            - go.yaml.in/yaml
+            - github.com/agnivade/levenshtein
+            - github.com/dustin/go-humanize
+        gateway:
+          files: ["${base-path}/internal/gateway/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/header
+            - github.com/amqp-gw/amqp-gw/saslframe
+            - github.com/amqp-gw/amqp-gw/tlslayer
+            - github.com/amqp-gw/amqp-gw/policy
+            - github.com/amqp-gw/amqp-gw/beepbridge
+            - github.com/amqp-gw/amqp-gw/internal/amqp$
+            - github.com/amqp-gw/amqp-gw/internal/auth
+            - github.com/amqp-gw/amqp-gw/internal/config
+            - github.com/amqp-gw/amqp-gw/internal/guard
+            - github.com/amqp-gw/amqp-gw/internal/listen
+            - github.com/amqp-gw/amqp-gw/internal/tunnel
+            - github.com/amqp-gw/amqp-gw/internal/upstream
+            - github.com/coder/websocket
+            - github.com/emersion/go-sasl
+            - github.com/pires/go-proxyproto
+            - github.com/prometheus
+            - go.uber.org/zap
+        admin:
+          files: ["${base-path}/internal/admin/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/gateway
+            - github.com/amqp-gw/amqp-gw/internal/sacred$
+            - github.com/amqp-gw/amqp-gw/internal/beep$
+            - github.com/amqp-gw/amqp-gw/internal/config
+            - github.com/amqp-gw/amqp-gw/internal/listen
+            - github.com/hashicorp/golang-lru
+            - github.com/prometheus
+            - go.uber.org/zap
+            - golang.org/x
+        probe:
+          files: ["${base-path}/internal/probe/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/header
+            - github.com/amqp-gw/amqp-gw/saslframe
+            - github.com/amqp-gw/amqp-gw/internal/amqp$
+            - github.com/coder/websocket
+            - github.com/emersion/go-sasl
+            - github.com/xdg-go/scram
+        memqueue:
+          files: ["${base-path}/internal/memqueue/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/header
+            - github.com/amqp-gw/amqp-gw/saslframe
+            - github.com/amqp-gw/amqp-gw/internal/amqp
+            - github.com/amqp-gw/amqp-gw/internal/tunnel/stream
+        leaves:
+          files: ["${base-path}/internal/{devca,filewatch,listen,textfile}/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/dustin/go-humanize
+            - golang.org/x
+        no-unsafe:
+          list-mode: lax
+          deny:
+            - pkg: unsafe
+              desc: nothing may reach around crypto/tls or the type system
   exclusions:
     presets:
       - std-error-handling # Close, Flush and prints to the terminal

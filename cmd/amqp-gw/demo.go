@@ -11,6 +11,7 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/amqp-gw/amqp-gw/internal/admin"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/devca"
 	"github.com/amqp-gw/amqp-gw/internal/gateway"
@@ -58,20 +59,7 @@ func (c demoCommand) Run(ctx context.Context) (err error) {
 	if err := errors.Join(d.startSacred(backendCtx, &backends), d.startQueue(backendCtx, &backends)); err != nil {
 		return err
 	}
-	level := zap.NewAtomicLevelAt(zap.WarnLevel)
-	g, err := d.startGateway(level)
-	if err != nil {
-		return err
-	}
-	defer g.Stop()
-
-	if err := d.tour(ctx); err != nil || c.Once {
-		return err
-	}
-	level.SetLevel(zap.InfoLevel)
-	d.invite()
-	<-ctx.Done()
-	return nil
+	return d.runGateway(ctx, c.Once)
 }
 
 func (d *demo) set(name, value string) { d.settings = append(d.settings, config.Prefix+name+"="+value) }
@@ -100,20 +88,35 @@ func (d *demo) startQueue(ctx context.Context, backends *errgroup.Group) error {
 	return nil
 }
 
-func (d *demo) startGateway(level zap.AtomicLevel) (*gateway.Gateway, error) {
-	d.set("ADMIN", "off")
+func (d *demo) runGateway(ctx context.Context, once bool) error {
+	d.set("ADMIN", "127.0.0.1:0")
 	d.set("DRAIN_GRACE", "0s")
 	settings, err := config.Load(d.settings)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	log, err := newLogger(settings.Log)
 	if err != nil {
-		return nil, err
+		return err
 	}
+	level := zap.NewAtomicLevelAt(zap.WarnLevel) // the tour tells its own story
 	g, err := gateway.Start(settings, log.WithOptions(zap.IncreaseLevel(level)))
-	if err == nil {
-		d.url = g.URLs()[0]
+	if err != nil {
+		return err
 	}
-	return g, err
+	defer g.Stop()
+	d.url = g.URLs()[0]
+	if err := d.tour(ctx); err != nil || once {
+		return err
+	}
+
+	level.SetLevel(zap.InfoLevel)
+	d.invite()
+	stopAdmin, err := admin.StartGateway(settings, g, version(), log)
+	if err != nil {
+		return err
+	}
+	defer stopAdmin()
+	<-ctx.Done()
+	return nil
 }

@@ -91,7 +91,7 @@ The account can keep files too, and change its password:
     %[5]s sacred list --server %[8]s --user %[3]s \
         --ca %[6]s --password-file %[7]s
 
-The gateway's log follows. Ctrl-C stops it and removes these files.
+The gateway's log follows, first the address of its page. Ctrl-C stops it and removes these files.
 `, d.url, d.caFile, demoUser, d.passwordFile, quoteWord(program), quoteWord(d.caFile), quoteWord(d.passwordFile), d.sacredURL)
 }
 
