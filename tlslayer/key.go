@@ -13,7 +13,6 @@ import (
 )
 
 const (
-	maxKeyBytes     = 12 << 10 // RSA with 16,384 bits takes 9.3 KB
 	maxIterations   = 1_000_000
 	maxScryptBlocks = 64 << 20 / 128
 	maxDerivedBytes = 64
@@ -28,9 +27,27 @@ var (
 	errNoPassword    = errors.New("is encrypted; give its password")
 	errWrongPassword = errors.New("the password is wrong; give the one that the file was encrypted with")
 	errDamagedKey    = errors.New("the private key is damaged; copy or export it again")
-	errHugeKey       = errors.New("the private key is larger than the limit of 12 KiB; use RSA with at most 16,384 bits")
 	errTooMuchWork   = errors.New("its key derivation exceeds the limit (1,000,000 iterations, or 64 MiB for scrypt); export it again with fewer")
 )
+
+// keyLimit bounds an encoded private key. Before crypto/rsa can reject a bad key, it works for a
+// time that grows with the cube of the key's first prime, and encryption hides all but the size.
+type keyLimit struct {
+	bytes   int
+	rsaBits string
+}
+
+var (
+	ownKeyLimit       = keyLimit{12 << 10, "16,384"}
+	untrustedKeyLimit = keyLimit{2600, "4,096"}
+)
+
+func (l keyLimit) check(key []byte) error {
+	if len(key) > l.bytes {
+		return fmt.Errorf("the private key is larger than the limit of %d bytes; use RSA with at most %s bits", l.bytes, l.rsaBits)
+	}
+	return nil
+}
 
 type encryptedKey struct {
 	Algorithm pkix.AlgorithmIdentifier
@@ -38,7 +55,7 @@ type encryptedKey struct {
 }
 
 // openKey returns the one key in c and, from PKCS #12, the certificates beside it.
-func openKey(c *contents, password string) (signer crypto.Signer, certificates []*x509.Certificate, err error) {
+func openKey(c *contents, password string, limit keyLimit) (signer crypto.Signer, certificates []*x509.Certificate, err error) {
 	// The decrypting libraries panic on an IV or a ciphertext of the wrong length.
 	defer func() {
 		if recover() != nil {
@@ -47,9 +64,9 @@ func openKey(c *contents, password string) (signer crypto.Signer, certificates [
 	}()
 	var key crypto.PrivateKey
 	if len(c.archives) > 0 {
-		key, certificates, err = openArchive(c.archives[0], password)
+		key, certificates, err = openArchive(c.archives[0], password, limit)
 	} else {
-		key, err = parseKey(c.keys[0], password)
+		key, err = parseKey(c.keys[0], password, limit)
 	}
 	if err != nil {
 		return nil, nil, err
@@ -61,9 +78,9 @@ func openKey(c *contents, password string) (signer crypto.Signer, certificates [
 	return signer, certificates, nil
 }
 
-func parseKey(der []byte, password string) (crypto.PrivateKey, error) {
-	if len(der) > maxKeyBytes {
-		return nil, errHugeKey
+func parseKey(der []byte, password string, limit keyLimit) (crypto.PrivateKey, error) {
+	if err := limit.check(der); err != nil {
+		return nil, err
 	}
 	var encrypted encryptedKey
 	if _, err := asn1.Unmarshal(der, &encrypted); err == nil {

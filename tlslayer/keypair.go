@@ -23,18 +23,18 @@ func LoadKeyPair(certFile, keyFile, password string) (tls.Certificate, error) {
 		return tls.Certificate{}, err
 	}
 	if keyFile == "" || keyFile == certFile {
-		return pair(cert, cert, certFile, certFile, password)
+		return pair(cert, cert, certFile, certFile, password, ownKeyLimit)
 	}
 	key, err := readContents(keyFile, maxKeyPairBytes)
 	if err != nil {
 		return tls.Certificate{}, err
 	}
-	return pair(cert, key, certFile, keyFile, password)
+	return pair(cert, key, certFile, keyFile, password, ownKeyLimit)
 }
 
 // ParseKeyPair is [LoadKeyPair] for bytes, which need not be trusted: it refuses a key
 // derivation of more than a million iterations, or of more than 64 MiB for scrypt,
-// before it starts.
+// before it starts, and a key larger than RSA with 4,096 bits.
 func ParseKeyPair(cert, key []byte, password string) (tls.Certificate, error) {
 	const certName, keyName = "certificate data", "key data"
 	parse := func(name string, data []byte) (*contents, error) {
@@ -52,16 +52,16 @@ func ParseKeyPair(cert, key []byte, password string) (tls.Certificate, error) {
 		return tls.Certificate{}, err
 	}
 	if len(key) == 0 {
-		return pair(certContents, certContents, certName, certName, password)
+		return pair(certContents, certContents, certName, certName, password, untrustedKeyLimit)
 	}
 	keyContents, err := parse(keyName, key)
 	if err != nil {
 		return tls.Certificate{}, err
 	}
-	return pair(certContents, keyContents, certName, keyName, password)
+	return pair(certContents, keyContents, certName, keyName, password, untrustedKeyLimit)
 }
 
-func pair(cert, key *contents, certName, keyName, password string) (tls.Certificate, error) {
+func pair(cert, key *contents, certName, keyName, password string, limit keyLimit) (tls.Certificate, error) {
 	fail := func(name string, err error) (tls.Certificate, error) {
 		return tls.Certificate{}, fmt.Errorf("%s: %w", name, err)
 	}
@@ -81,7 +81,7 @@ func pair(cert, key *contents, certName, keyName, password string) (tls.Certific
 	case keyCount > 1:
 		return fail(keyName, fmt.Errorf("holds %d private keys; keep only the certificate's own", keyCount))
 	}
-	signer, archived, err := openKey(key, password)
+	signer, archived, err := openKey(key, password, limit)
 	if err != nil {
 		return fail(keyName, err)
 	}

@@ -48,8 +48,8 @@ type typed struct {
 	Content asn1.RawValue `asn1:"explicit,tag:0"`
 }
 
-func openArchive(der []byte, password string) (crypto.PrivateKey, []*x509.Certificate, error) {
-	der, err := boundArchive(der, password)
+func openArchive(der []byte, password string, limit keyLimit) (crypto.PrivateKey, []*x509.Certificate, error) {
+	der, err := boundArchive(der, password, limit)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -74,7 +74,7 @@ func archiveError(err error, password string) error {
 //
 // An encrypted safe could hide a key whose derivation never ends. The library decrypts
 // only the first key it meets, so the safe with the key that was inspected must come first.
-func boundArchive(der []byte, password string) ([]byte, error) {
+func boundArchive(der []byte, password string, limit keyLimit) ([]byte, error) {
 	var outer archive
 	var safes []typed
 	if _, err := asn1.Unmarshal(der, &outer); err != nil {
@@ -93,7 +93,7 @@ func boundArchive(der []byte, password string) ([]byte, error) {
 	}
 	keySafe := -1
 	for i, safe := range safes {
-		hasKey, err := inspectSafe(safe)
+		hasKey, err := inspectSafe(safe, limit)
 		if err != nil {
 			return nil, err
 		}
@@ -115,7 +115,7 @@ func boundArchive(der []byte, password string) ([]byte, error) {
 	return reseal(outer, safes, password)
 }
 
-func inspectSafe(safe typed) (hasKey bool, err error) {
+func inspectSafe(safe typed, limit keyLimit) (hasKey bool, err error) {
 	if !safe.Type.Equal(oidData) {
 		var encrypted struct {
 			Version int
@@ -142,8 +142,8 @@ func inspectSafe(safe typed) (hasKey bool, err error) {
 			continue
 		}
 		hasKey = true
-		if len(bag.Content.Bytes) > maxKeyBytes {
-			return false, errHugeKey
+		if err := limit.check(bag.Content.Bytes); err != nil {
+			return false, err
 		}
 		if bag.Type.Equal(oidShroudedBag) {
 			var key encryptedKey

@@ -3,8 +3,12 @@ package tlslayer_test
 import (
 	"bytes"
 	"crypto"
+	"crypto/rand"
+	"crypto/rsa"
+	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
+	"math/big"
 	"testing"
 
 	"github.com/youmark/pkcs8"
@@ -105,4 +109,23 @@ func FuzzParseKeyPair(f *testing.F) {
 			t.Error("got neither an error nor a key pair")
 		}
 	})
+}
+
+func TestAnUntrustedKeyWithAHugePrimeIsRefusedUnread(t *testing.T) {
+	one, three := big.NewInt(1), big.NewInt(3)
+	key := must(asn1.Marshal(struct {
+		Version       int
+		N, E, D, P, Q *big.Int
+	}{0, big.NewInt(15), three, one, new(big.Int).Sub(new(big.Int).Lsh(one, 8*3000), one), three}))
+	_, err := tlslayer.ParseKeyPair(devca.New("root").Client("alice").Leaf.Raw, key, "")
+	wantError(t, err, "at most 4,096 bits")
+}
+
+func TestAnUntrustedKeyMayHave4096Bits(t *testing.T) {
+	key := must(rsa.GenerateKey(rand.Reader, 4096))
+	template := &x509.Certificate{}
+	leaf := must(x509.ParseCertificate(must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))))
+	if _, err := tlslayer.ParseKeyPair(must(pkcs12.Modern2023.Encode(key, leaf, nil, "pw")), nil, "pw"); err != nil {
+		t.Error(err)
+	}
 }
