@@ -20,6 +20,7 @@ type Conn struct {
 	Stream *stream.Stream
 	Broker string // its name
 
+	offered         []string    // the broker's mechanisms
 	headerExchanged bool        // header 0
 	keep            func() bool // unties the socket from the context
 	release         func()
@@ -51,7 +52,7 @@ type Step struct {
 func (c *Conn) readMechanisms() ([]string, error) {
 	frame, err := saslframe.Read(c.Stream, maxFrame)
 	if err != nil {
-		return nil, explain(err)
+		return nil, err
 	}
 	offer, ok := frame.(saslframe.Mechanisms)
 	if !ok {
@@ -61,13 +62,9 @@ func (c *Conn) readMechanisms() ([]string, error) {
 }
 
 func (c *Conn) firstStep(mechanism string) (Step, error) {
-	offered, err := c.readMechanisms()
-	if err != nil {
-		return Step{}, err
-	}
-	if !slices.Contains(offered, mechanism) {
+	if !slices.Contains(c.offered, mechanism) {
 		return Step{}, permanentError{fmt.Errorf("it offers %.20q and not %s; check MECHANISMS and UPSTREAM_LOGIN",
-			offered[:min(len(offered), 16)], mechanism)}
+			c.offered[:min(len(c.offered), 16)], mechanism)}
 	}
 	return c.readStep()
 }

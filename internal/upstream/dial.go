@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"os"
 	"time"
 
 	"github.com/pires/go-proxyproto"
@@ -23,8 +24,8 @@ type Client struct {
 	Source, Destination netip.AddrPort
 }
 
-// dial returns once the broker has shown that it is alive, by answering with the
-// header that the login needs. The connection then has ctx's deadline.
+// dial returns once the broker has shown that it is alive, by answering with the header
+// that the login needs and, for SASL, its mechanisms. The connection then has ctx's deadline.
 func (p *Pool) dial(ctx context.Context, m *member, client Client, login Login) (*Conn, error) {
 	dialer := net.Dialer{Deadline: time.Now().Add(p.options.ConnectTimeout)}
 	socket, err := dialer.DialContext(ctx, "tcp", m.Address)
@@ -48,7 +49,7 @@ func (p *Pool) dial(ctx context.Context, m *member, client Client, login Login) 
 	return conn, nil
 }
 
-func (p *Pool) greet(ctx context.Context, conn *Conn, m *member, client Client, login Login) error {
+func (p *Pool) greet(ctx context.Context, conn *Conn, m *member, client Client, login Login) (err error) {
 	if p.options.ProxyVersion != 0 {
 		if err := writeProxyHeader(conn.Stream, p.options.ProxyVersion, client); err != nil {
 			return err
@@ -70,7 +71,11 @@ func (p *Pool) greet(ctx context.Context, conn *Conn, m *member, client Client, 
 			return err
 		}
 	}
-	return header.Expect(conn.Stream, header.SASL)
+	if err := header.Expect(conn.Stream, header.SASL); err != nil {
+		return err
+	}
+	conn.offered, err = conn.readMechanisms()
+	return err
 }
 
 func (p *Pool) secure(ctx context.Context, conn *Conn, m *member, certificate *tls.Certificate) error {
@@ -128,6 +133,8 @@ func explain(err error) error {
 		fix = "check that UPSTREAM names an AMQP 1.0 broker"
 	case errors.Is(err, io.EOF):
 		return errors.New("it closed the connection without an answer")
+	case errors.Is(err, net.ErrClosed): // the end of the context came a moment before the socket's own deadline
+		return os.ErrDeadlineExceeded
 	default:
 		return err
 	}

@@ -58,12 +58,8 @@ func (p *Pool) check(ctx context.Context, m *member) error {
 		login = Login{}
 	}
 	conn, err := p.dial(ctx, m, Client{}, login)
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	if !p.options.NoSASL {
-		_, err = conn.readMechanisms()
+	if err == nil {
+		conn.Close()
 	}
 	return err
 }

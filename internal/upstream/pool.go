@@ -42,7 +42,7 @@ type Options struct {
 	LeastConnections bool             // else the first healthy broker gets every client
 	ProxyVersion     byte             // of the PROXY header to send; 0 for none
 	NoSASL           bool             // health checks ask for header 0
-	// ConnectTimeout is how long a broker has to answer with a protocol header before the next is tried.
+	// ConnectTimeout is how long a broker has to answer with a header and its mechanisms before the next is tried.
 	ConnectTimeout time.Duration
 	// HealthChanged is told when a broker goes down, and with nil when it is back.
 	HealthChanged func(broker string, problem error)
@@ -147,8 +147,7 @@ func (p *Pool) attempt(ctx context.Context, m *member, client Client, login Logi
 	// Counted from the dial on, or a burst of clients would all see the same broker as the least loaded.
 	m.connections.Add(1)
 	conn, err := p.dial(ctx, m, client, login)
-	// A client's own certificate or impatience says nothing about the broker.
-	if err == nil || (ctx.Err() == nil && login.Certificate == nil) {
+	if err == nil || !p.mayBeTheClientsFault(ctx, login) {
 		p.setHealth(m, err)
 	}
 	if err != nil {
@@ -161,6 +160,16 @@ func (p *Pool) attempt(ctx context.Context, m *member, client Client, login Logi
 		return nil, err
 	}
 	return conn, nil
+}
+
+// mayBeTheClientsFault tells whether a failed dial says nothing about the broker's
+// health. Were it counted, one client could turn the others away from a sound broker.
+func (p *Pool) mayBeTheClientsFault(ctx context.Context, login Login) bool {
+	const longestResponse = 448 // that fits the 512-byte frame to which a broker may hold SASL
+	deadline, hasDeadline := ctx.Deadline()
+	outOfTime := ctx.Err() != nil || (hasDeadline && !time.Now().Before(deadline)) // a socket notices before ctx does
+	skipsSASL := login.Mechanism == "" && !p.options.NoSASL
+	return outOfTime || skipsSASL || login.Certificate != nil || len(login.Response) > longestResponse
 }
 
 // permanentError is a failure that trying again will not mend.
