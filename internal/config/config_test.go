@@ -181,6 +181,7 @@ func TestYAMLProblemsNameTheirLine(t *testing.T) {
 		"  - {name: a, hostnames: c, upstream: amqp://c}": "name: is taken",
 		"  - {name: c, upstream: amqp://c}":               "hostnames: is not set",
 		"  - {name: c, hostnames: 'B.example.com.:1', upstream: amqp://c}": `already chooses route "b"`,
+		"  - {name: c, hostnames: .a.example.com, upstream: amqp://c}":     "is not a hostname",
 		"  - {name: c, hostnames: a*b, upstream: amqp://c}":                "is not a hostname",
 	} {
 		_, err := load("CONFIG=" + write(t, "gw.yaml", twoRoutes+addition))

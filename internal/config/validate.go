@@ -120,7 +120,7 @@ func (c *Config) validateRouteNames() error {
 			switch owner, taken := owners[host]; {
 			case host == "*" && c.hasDefaultRoute():
 				p.add("HOSTNAMES", `"*" would hide the default route that the top-level UPSTREAM makes; keep one of the two`)
-			case host != "*" && (host == "" || strings.ContainsAny(strings.TrimPrefix(host, "*."), "*/")):
+			case host != "*" && (host == "" || host[0] == '.' || strings.ContainsAny(strings.TrimPrefix(host, "*."), "*/")):
 				p.add("HOSTNAMES", fmt.Sprintf("%q is not a hostname; write it like a.example.com or *.example.com", hostname))
 			case taken && owner != route.Name:
 				p.add("HOSTNAMES", fmt.Sprintf("%q already chooses route %q", hostname, owner))
