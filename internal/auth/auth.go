@@ -57,7 +57,7 @@ var mechanisms = []string{sasl.External, scram256Plus, scram512, scram256, sasl.
 
 // Peer is what is known of a client before SASL.
 type Peer struct {
-	Address netip.Addr
+	Address netip.Addr           // one for all that count as the same source
 	TLS     *tls.ConnectionState // nil without TLS
 }
 
@@ -83,15 +83,18 @@ type Options struct {
 	Mechanisms []string
 	// Cache is how long a verified password is remembered.
 	Cache time.Duration
+	// DirectoryLogins is how many passwords the Directory checks at once; LDAP's number if zero.
+	DirectoryLogins int
 	// NeedPassword rules out SCRAM and EXTERNAL, which leave no password to log in to the broker with.
 	NeedPassword bool
 }
 
 // Authenticator answers SASL for one route. Its sources never change: a reload makes a new one.
 type Authenticator struct {
-	options Options
-	offered []string
-	logins  logins
+	options     Options
+	offered     []string
+	logins      logins
+	toDirectory lanes
 }
 
 // New checks that the sources support the mechanisms.
@@ -173,8 +176,19 @@ func (a *Authenticator) offers(mechanism string, peer Peer) bool {
 }
 
 // Recheck tells, without the network, whether a client that an earlier Authenticator admitted
-// would still get the same name and groups. It does not verify the peer's certificate chain.
-func (a *Authenticator) Recheck(identity Identity, peer Peer) error {
+// would still get the same name, and returns the groups that it now has. It does not verify the
+// peer's certificate chain, and cannot tell one Directory from another.
+func (a *Authenticator) Recheck(identity Identity, peer Peer) (groups []string, err error) {
+	if err := a.recheck(identity, peer); err != nil {
+		return nil, err
+	}
+	if identity.Source == SourceUsers {
+		identity = a.options.Users.byName[identity.Name].identity
+	}
+	return identity.Groups, nil
+}
+
+func (a *Authenticator) recheck(identity Identity, peer Peer) error {
 	o := a.options
 	if len(o.Mechanisms) > 0 && identity.mechanism != "" && !slices.Contains(a.offered, identity.mechanism) {
 		return denied(identity.mechanism + " is no longer offered")

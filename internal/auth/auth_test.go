@@ -218,7 +218,7 @@ func TestRecheck(t *testing.T) {
 		"nothing":        {func(*Options) {}, ""},
 		"another user":   {edit(UserChange{Name: "zoe", Password: "x"}), ""},
 		"password":       {edit(UserChange{Name: "alice", Password: "x"}), "alice"},
-		"groups":         {edit(UserChange{Name: "alice", Groups: []string{}}), "alice"},
+		"groups":         {edit(UserChange{Name: "alice", Groups: []string{}}), ""},
 		"user removed":   {func(o *Options) { o.Users = usersOf(t, UserChange{Name: "zoe"}) }, "alice"},
 		"name taken":     {edit(UserChange{Name: "Bob", Password: "x"}), "bob"},
 		"only anonymous": {func(o *Options) { *o = Options{Anonymous: true} }, "alice bob cert:carol jwt:dave"},
@@ -235,7 +235,7 @@ func TestRecheck(t *testing.T) {
 		c.change(&changed)
 		var refused []string
 		for _, identity := range identities {
-			if errors.Is(must(New(changed)).Recheck(identity, peer), ErrDenied) {
+			if _, err := must(New(changed)).Recheck(identity, peer); errors.Is(err, ErrDenied) {
 				refused = append(refused, identity.Name)
 			}
 		}

@@ -117,7 +117,7 @@ func (e *exchange) plain(response []byte) ([]byte, error) {
 	if err := e.gate(user); err != nil {
 		return nil, err
 	}
-	identity, err := e.authenticator.checkPassword(e.ctx, user, password)
+	identity, err := e.authenticator.checkPassword(e.ctx, e.peer, user, password)
 	if err != nil {
 		return nil, err
 	}

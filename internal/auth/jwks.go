@@ -7,6 +7,7 @@ import (
 	"crypto"
 	"crypto/rsa"
 	"crypto/tls"
+	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -92,6 +93,7 @@ var errNoKeys = errors.New("holds no usable signing key: each is damaged, for en
 type remoteKeys struct {
 	issuer, keysURL string
 	client          *http.Client
+	roots           *x509.CertPool
 	plainHTTP       bool // the operator chose HTTP on loopback
 
 	mu       sync.Mutex
@@ -109,6 +111,7 @@ func newRemoteKeys(options TokenOptions) (*remoteKeys, error) {
 		return nil, fmt.Errorf("cannot fetch keys: %w; give an https:// URL or a file for them", err)
 	}
 	config := tlslayer.ClientConfig("", options.CA, nil) // the transport sets the name
+	r.roots = config.RootCAs
 	r.client = &http.Client{
 		Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: config, TLSHandshakeTimeout: fetchTimeout, DisableKeepAlives: true},
 		CheckRedirect: func(request *http.Request, earlier []*http.Request) error {
@@ -134,6 +137,21 @@ func (r *remoteKeys) checkURL(text string) error {
 	return fmt.Errorf("%.200q is not an https:// URL", text)
 }
 
+// KeepKeys takes over the keys that previous, which may be nil, has fetched from the same place
+// under the same trust. They are renewed at the next login. Call it before t is in use.
+func (t *Tokens) KeepKeys(previous *Tokens) {
+	if previous == nil || previous.remote == nil || t.remote == nil {
+		return
+	}
+	r, old := t.remote, previous.remote
+	if r.issuer != old.issuer || r.keysURL != old.keysURL || !r.roots.Equal(old.roots) {
+		return
+	}
+	old.mu.Lock()
+	defer old.mu.Unlock()
+	r.keys, r.fetched = old.keys, old.fetched
+}
+
 // cached returns the keys at hand, and has old ones renewed in the background.
 func (r *remoteKeys) cached() []signingKey {
 	r.mu.Lock()
@@ -142,7 +160,7 @@ func (r *remoteKeys) cached() []signingKey {
 	if age > keysUsableFor {
 		return nil
 	}
-	if age > keysFreshFor {
+	if age > keysFreshFor || r.tried.IsZero() {
 		r.startFetch()
 	}
 	return r.keys

@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	ber "github.com/go-asn1-ber/asn1-ber"
 	"github.com/go-ldap/ldap/v3"
 
 	"github.com/amqp-gw/amqp-gw/tlslayer"
@@ -22,6 +23,7 @@ import (
 const (
 	maxLDAPConnections = 16
 	maxLDAPBytes       = 16 << 20 // read in one login
+	maxStartTLSReply   = 2 << 10
 	maxLDAPGroups      = 5000
 )
 
@@ -182,23 +184,32 @@ func (s ldapServer) dial(ctx context.Context) (*ldap.Conn, error) {
 		return nil, ldapFailure("connecting", err)
 	}
 	context.AfterFunc(ctx, func() { socket.Close() })
-	var stream net.Conn = limitedConn{socket, io.LimitReader(socket, maxLDAPBytes)}
-	if !s.startTLS {
-		secured := tls.Client(stream, s.tls)
-		if err := secured.Handshake(); err != nil {
-			return nil, ldapFailure("TLS", err)
-		}
-		stream = secured
-	}
-	conn := ldap.NewConn(stream, !s.startTLS)
-	conn.Start()
 	if s.startTLS {
-		if err := conn.StartTLS(s.tls); err != nil {
-			conn.Close()
+		if err := requestTLS(socket); err != nil {
 			return nil, ldapFailure("StartTLS", err)
 		}
 	}
+	secured := tls.Client(limitedConn{socket, io.LimitReader(socket, maxLDAPBytes)}, s.tls)
+	if err := secured.Handshake(); err != nil {
+		return nil, ldapFailure("TLS", err)
+	}
+	conn := ldap.NewConn(secured, true)
+	conn.Start()
 	return conn, nil
+}
+
+// requestTLS is StartTLS (RFC 4511 section 4.14). The library's own would let
+// a peer that is not verified yet send a reply of any size, and hold it a hundredfold.
+func requestTLS(socket net.Conn) error {
+	const request = "\x30\x1d\x02\x01\x01\x77\x18\x80\x16" + "1.3.6.1.4.1.1466.20037"
+	if _, err := io.WriteString(socket, request); err != nil {
+		return err
+	}
+	reply, err := ber.ReadPacket(io.LimitReader(socket, maxStartTLSReply))
+	if err != nil {
+		return err
+	}
+	return ldap.GetLDAPError(reply)
 }
 
 func (l *LDAP) login(conn *ldap.Conn, user, password string) (Identity, error) {
@@ -289,7 +300,7 @@ func ldapFailure(step string, err error) error {
 	answer, ok := errors.AsType[*ldap.Error](err)
 	refused := ok && answer.ResultCode < ldap.LDAPResultOther &&
 		!ldap.IsErrorAnyOf(err, ldap.LDAPResultBusy, ldap.LDAPResultUnavailable, ldap.LDAPResultTimeLimitExceeded)
-	if refused || strings.Contains(err.Error(), "failed to verify certificate") { // StartTLS keeps only the text
+	if refused || errors.As(err, new(*tls.CertificateVerificationError)) {
 		kind = ErrMisconfigured
 	}
 	return fmt.Errorf("%w: %s: %.300q", kind, step, err.Error())

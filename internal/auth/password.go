@@ -1,6 +1,7 @@
 package auth
 
 import (
+	"cmp"
 	"context"
 	"crypto/hmac"
 	"crypto/rand"
@@ -48,13 +49,13 @@ type login struct {
 	until     time.Time
 }
 
-func (a *Authenticator) checkPassword(ctx context.Context, user, password string) (Identity, error) {
+func (a *Authenticator) checkPassword(ctx context.Context, peer Peer, user, password string) (Identity, error) {
 	credential := keyedDigest(processKey, user, password)
 	for {
 		l, ours := a.logins.join(user, credential)
 		if ours {
 			defer a.logins.finish(user, l)
-			l.identity, l.err = a.askSource(ctx, user, password)
+			l.identity, l.err = a.askSource(ctx, peer, user, password)
 			l.abandoned = l.err != nil && ctx.Err() != nil
 			if l.err == nil {
 				l.until = time.Now().Add(a.options.Cache)
@@ -112,16 +113,18 @@ func (s *logins) finish(user string, l *login) {
 	})
 }
 
-func (a *Authenticator) askSource(ctx context.Context, user, password string) (identity Identity, err error) {
+func (a *Authenticator) askSource(ctx context.Context, peer Peer, user, password string) (identity Identity, err error) {
 	users := a.options.Users
+	askUsers := func() (Identity, error) { return users.check(ctx, user, password) }
 	if a.options.Directory == nil {
-		return users.check(ctx, user, password)
+		return toHashing.run(ctx, peer.Address, cap(hashing), askUsers)
 	}
 	floor := time.After(slowestDenial)
 	if users.claims(user) {
-		identity, err = users.check(ctx, user, password)
+		identity, err = toHashing.run(ctx, peer.Address, cap(hashing), askUsers)
 	} else {
-		identity, err = a.askDirectory(ctx, user, password)
+		width := cmp.Or(a.options.DirectoryLogins, maxLDAPConnections)
+		identity, err = a.toDirectory.run(ctx, peer.Address, width, func() (Identity, error) { return a.askDirectory(ctx, user, password) })
 	}
 	if errors.Is(err, ErrDenied) {
 		select {

@@ -66,7 +66,7 @@ func TestUnknownUsersQueueForHashingToo(t *testing.T) {
 	}
 	for _, user := range []string{"alice", "nobody"} {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
-		_, err := a.checkPassword(ctx, user, "secret")
+		_, err := a.checkPassword(ctx, Peer{}, user, "secret")
 		cancel()
 		wantFailure(t, err, ErrUnavailable, "too many passwords")
 	}
@@ -132,7 +132,7 @@ func TestAttemptsInFlightMerge(t *testing.T) {
 		clients.Go(func() {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
 			defer cancel()
-			_, err := a.checkPassword(ctx, "bob", "secret")
+			_, err := a.checkPassword(ctx, Peer{}, "bob", "secret")
 			wantFailure(t, err, ErrUnavailable, "deadline")
 		})
 		synctest.Wait()

@@ -8,7 +8,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"runtime"
-	"slices"
 
 	"github.com/xdg-go/scram"
 	"golang.org/x/crypto/bcrypt"
@@ -22,7 +21,8 @@ var (
 	errWrongPassword = denied("wrong password")
 
 	// hashing is shared by all routes and reloads, so that logins leave half the processors to traffic.
-	hashing = make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2))
+	hashing   = make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2))
+	toHashing lanes
 )
 
 // Users are the accounts of a users file.
@@ -162,8 +162,6 @@ func (u *Users) recheck(identity Identity) error {
 		return denied("the account was removed")
 	case a.identity.password != identity.password:
 		return denied("the password was changed")
-	case !slices.Equal(a.identity.Groups, identity.Groups):
-		return denied("the account's groups were changed")
 	}
 	return nil
 }

@@ -11,6 +11,7 @@ import (
 // Exchange is nil if there was no SASL.
 func (h *handshake) proceedAs(identity auth.Identity, exchange auth.Exchange) error {
 	h.identity, h.user = identity, identity.Name
+	h.directory, h.login = h.route.directory, h.route.Upstream.Login
 	if err := h.confirmSacredLogin(exchange); err != nil {
 		return err
 	}

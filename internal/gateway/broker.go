@@ -55,10 +55,7 @@ func (h *handshake) passLoginOn(exchange auth.Exchange) error {
 	if err != nil {
 		return err
 	}
-	if !step.Done {
-		return fmt.Errorf("%w: it answered %s with a challenge", upstream.ErrRefused, login.Mechanism)
-	}
-	return brokerVerdict(step.Code)
+	return verdictOf(step, login.Mechanism)
 }
 
 // openTunnel exchanges the two opens, and has the policy decide as early as the vhost can be read.

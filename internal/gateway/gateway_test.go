@@ -103,8 +103,7 @@ func FuzzHandshake(f *testing.F) {
 	g, _, logs := startInProcess(f, "UPSTREAM_HEALTH_INTERVAL=0", "ALLOW_ANONYMOUS=true", "HANDSHAKE_TIMEOUT=1s")
 	f.Add(false, bytes.Join([][]byte{wire.SASL, wire.Plain("alice", peers.Password("alice"), "h"), wire.AMQP, wire.Open("h"), wire.Begin()}, nil))
 	f.Add(false, bytes.Join([][]byte{wire.TLS, {0x16, 3, 1, 0, 0}}, nil))
-	f.Add(true, append([]byte("GET / HTTP/1.1\r\nHost: h\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n"+
-		"Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n\x82\x88\x00\x00\x00\x00"), wire.SASL...))
+	f.Add(true, append([]byte(upgradeRequest+"\x82\x88\x00\x00\x00\x00"), wire.SASL...))
 	f.Fuzz(func(t *testing.T, webSocket bool, input []byte) {
 		g.welcome(g.listeners[oneIf(webSocket)].Listener, scripted(input))
 		g.connections.Wait()

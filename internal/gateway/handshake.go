@@ -39,11 +39,15 @@ type visitor struct {
 	mechanism string // "" without SASL
 	user      string // as claimed, until identity is set
 	identity  auth.Identity
+	directory *directory   // the route's at the login; nil if it had none
+	login     config.Login // likewise
 	vhost     string
 	dialect   policy.Dialect
 }
 
-func (v *visitor) peer() auth.Peer { return auth.Peer{Address: v.source.Addr(), TLS: v.tls} }
+func (v *visitor) peer() auth.Peer {
+	return auth.Peer{Address: guard.Source(v.source.Addr()), TLS: v.tls}
+}
 
 func (v *visitor) policyClient() policy.Client {
 	return policy.Client{User: v.identity.Name, Groups: v.identity.Groups, Address: v.source.Addr(), Vhost: v.vhost}

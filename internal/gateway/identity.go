@@ -13,7 +13,7 @@ import (
 )
 
 // identity loads a route's sources of identity.
-func (l *loading) identity(r *route) {
+func (l *loading) identity(r, previous *route) {
 	settings := r.Identity
 	var mechanisms []string
 	for _, mechanism := range settings.Mechanisms {
@@ -41,10 +41,16 @@ func (l *loading) identity(r *route) {
 	}
 	if len(settings.LDAP.URLs) > 0 {
 		options.Directory = l.ldap(settings.LDAP)
+	} else {
+		options.DirectoryLogins = int(r.Sacred.MaxLogins)
 	}
 	l.sacredDirectory(r, &options)
+	r.directory = directoryOf(r.Route)
 	if settings.JWT.Issuer != "" {
-		options.Tokens = l.tokens(settings.JWT)
+		if r.tokens = l.tokens(settings.JWT); r.tokens != nil && previous != nil {
+			r.tokens.KeepKeys(previous.tokens)
+		}
+		options.Tokens = r.tokens
 	}
 	if r.TLS.ClientCA != "" && !options.NeedPassword {
 		options.CertificateName = tlslayer.NameField(settings.CertificateName)
@@ -54,6 +60,32 @@ func (l *loading) identity(r *route) {
 		r.auth, err = auth.New(options)
 		l.check("MECHANISMS", err)
 	}
+}
+
+// directory is what decides whom a name from LDAP or SACRED stands for.
+type directory struct {
+	servers []string
+	scope   []string
+}
+
+func directoryOf(r config.Route) *directory {
+	if l := r.Identity.LDAP; len(l.URLs) > 0 {
+		return &directory{l.URLs, []string{l.UserBase, l.UserFilter, l.NameAttribute, l.GroupBase, l.GroupFilter, l.GroupAttribute}}
+	}
+	if len(r.Sacred.Servers) == 0 {
+		return nil
+	}
+	d := &directory{scope: []string{r.Sacred.Realm}}
+	for _, server := range r.Sacred.Servers {
+		d.servers = append(d.servers, server.String())
+	}
+	return d
+}
+
+// continues takes lists with a server in common for replicas of one directory.
+func (d *directory) continues(earlier *directory) bool {
+	return slices.Equal(d.scope, earlier.scope) &&
+		slices.ContainsFunc(d.servers, func(server string) bool { return slices.Contains(earlier.servers, server) })
 }
 
 func (l *loading) ldap(settings config.LDAP) *auth.LDAP {

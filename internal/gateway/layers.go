@@ -143,7 +143,7 @@ func (h *handshake) startTLS() error {
 		return err
 	}
 	if err != nil {
-		return &refusal{kind: kindTLS, cause: fmt.Errorf("TLS: %w%s", err, tlsFix(err))}
+		return &refusal{kind: kindTLS, cause: fmt.Errorf("TLS: %.600w%s", err, tlsFix(err))}
 	}
 	h.client, h.tls = secured, secured.TLS()
 	return nil

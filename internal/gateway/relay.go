@@ -27,8 +27,8 @@ func (r *relay) Next(response []byte) (challenge []byte, done bool, err error) {
 	default:
 		step, err = r.begin(response)
 	}
-	if err == nil && step.Done {
-		err = brokerVerdict(step.Code)
+	if err == nil {
+		err = verdictOf(step, r.mechanism)
 	}
 	return step.Data, step.Done, err
 }
@@ -82,12 +82,16 @@ func (r *route) checkGuest(brokerUser string, v *visitor) error {
 	return nil
 }
 
-func brokerVerdict(code saslframe.Code) error {
-	switch code {
-	case saslframe.OK:
+// verdictOf returns nil for the broker's ok, and for a challenge that the client may answer.
+func verdictOf(step upstream.Step, mechanism string) error {
+	switch {
+	case !step.Done && (mechanism == sasl.Plain || mechanism == sasl.Anonymous):
+		// A second response could name another user than the one that the gateway has read.
+		return fmt.Errorf("%w: it answered %s with a challenge", upstream.ErrRefused, mechanism)
+	case !step.Done, step.Code == saslframe.OK:
 		return nil
-	case saslframe.Auth:
+	case step.Code == saslframe.Auth:
 		return fmt.Errorf("%w: the broker did not accept the credentials", auth.ErrDenied)
 	}
-	return &refusal{kind: kindUpstream, outcome: code, cause: fmt.Errorf("the broker answered the login with %v; see its log", code)}
+	return &refusal{kind: kindUpstream, outcome: step.Code, cause: fmt.Errorf("the broker answered the login with %v; see its log", step.Code)}
 }

@@ -96,17 +96,17 @@ func (g *Gateway) recheck(st *state, s *session) (grant *policy.Grant, stays boo
 		s.close(amqp.ConnectionForced, settingsChanged+"this hostname no longer leads to the same route")
 		return nil, false
 	}
-	err := errors.Join(st.recheckTransport(r, &s.visitor), r.recheckIdentity(&s.visitor))
-	if err == nil && r.policy != nil {
-		grant, err = r.policy.Admit(s.policyClient())
+	client := s.policyClient()
+	var err error
+	client.Groups, err = r.recheckIdentity(&s.visitor)
+	if err = errors.Join(st.recheckTransport(r, &s.visitor), err); err == nil && r.policy != nil {
+		grant, err = r.policy.Admit(client)
 	}
 	if err != nil {
 		s.close(amqp.UnauthorizedAccess, settingsChanged+err.Error())
 		return nil, false
 	}
-	if grant != nil && r.knowsDialect() && r.dialect != s.dialect {
-		err = errors.New("addresses are now read in another dialect")
-	} else {
+	if err = r.outdates(&s.visitor); err == nil {
 		err = s.backend.Regrant(grant)
 	}
 	if err != nil {
@@ -130,21 +130,38 @@ func (st *state) recheckTransport(r *route, v *visitor) error {
 	return nil
 }
 
-func (r *route) recheckIdentity(v *visitor) error {
+// recheckIdentity returns the groups that the client now has.
+func (r *route) recheckIdentity(v *visitor) (groups []string, err error) {
 	if r.Upstream.Login == config.LoginPassthrough {
 		if err := r.checkGuest(v.user, v); err != nil {
-			return err
+			return nil, err
 		}
 	}
 	switch {
 	case r.auth != nil:
 		return r.auth.Recheck(v.identity, v.peer())
 	case v.identity.Source == auth.SourceAnonymous && !r.Identity.AllowAnonymous:
-		return errLoginRequired
+		err = errLoginRequired
 	case v.identity.Source != auth.SourceAnonymous && v.identity.Source != sourceBroker:
-		return errors.New("the broker now checks logins")
+		err = errors.New("the broker now checks logins")
 	case v.mechanism != "" && !slices.Contains(r.relayed, v.mechanism):
-		return fmt.Errorf("%s is no longer offered", v.mechanism)
+		err = fmt.Errorf("%s is no longer offered", v.mechanism)
+	}
+	return nil, err
+}
+
+// outdates says why a client that passed recheckIdentity must still connect again, if so:
+// its handshake settled something that would now go another way, and cannot be repeated.
+func (r *route) outdates(v *visitor) error {
+	switch login, pinned := r.Upstream.Login, r.pinnedHostname(); {
+	case v.identity.Source == auth.SourceDirectory && !r.directory.continues(v.directory):
+		return errors.New("another directory now checks logins")
+	case login != v.login && (login == config.LoginPassthrough || login == config.LoginSacred):
+		return errors.New("the broker now checks each user's own credential")
+	case pinned != "" && v.dialect.Vhost(pinned) != v.vhost:
+		return errors.New("the route now leads to another virtual host")
+	case r.policy != nil && r.knowsDialect() && r.dialect != v.dialect:
+		return errors.New("addresses are now read in another dialect")
 	}
 	return nil
 }

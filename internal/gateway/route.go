@@ -25,7 +25,9 @@ type route struct {
 	clientCA     *tlslayer.Trust     // nil if client certificates are not asked for
 	tls          *tls.Config         // nil without a certificate
 	auth         *auth.Authenticator // nil if the broker checks logins
-	relayed      []string            // the mechanisms to offer in that case
+	tokens       *auth.Tokens        // nil without an issuer
+	directory    *directory          // nil without LDAP and SACRED
+	relayed      []string            // the mechanisms to offer if auth is nil
 	policy       *policy.Policy      // nil if there is none
 	dialect      policy.Dialect
 	sacred       *sacredRoute // nil without SACRED
@@ -45,7 +47,7 @@ func (l *loading) route(settings config.Route, shared []tls.Certificate, previou
 		r.tls = tlslayer.ServerConfig(r.certificates, r.clientCA)
 	}
 	l.sacred(r, previous)
-	l.identity(r)
+	l.identity(r, previous)
 	l.policy(r)
 	l.brokers(r, previous)
 	return r

@@ -50,8 +50,8 @@ func (g *Gateway) startSession(h *handshake, b backend) {
 	g.log.Info("admitted", s.logFields(zap.String("upstream", s.upstream), zap.String("vhost", clip(s.vhost)), zap.Duration("took", took))...)
 
 	if expiry := s.identity.Expiry; !expiry.IsZero() {
-		s.expiry = time.AfterFunc(time.Until(expiry), func() {
-			s.close(amqp.UnauthorizedAccess, "the token has expired; connect again with a new one")
+		s.expiry = time.AfterFunc(time.Until(expiry), func() { // only tokens and certificates expire
+			s.close(amqp.UnauthorizedAccess, "the "+string(s.identity.Source)+" has expired; connect again with a new one")
 		})
 	}
 	g.sessions.add(s)

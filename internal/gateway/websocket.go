@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -40,10 +39,24 @@ func (h *handshake) upgradeToWebSocket() error {
 	if err != nil {
 		return &refusal{kind: kindProtocol, cause: fmt.Errorf("%.300w; LISTEN makes this a WebSocket port", err)}
 	}
-	h.webSocket = websocket.NetConn(context.Background(), conn, websocket.MessageBinary)
-	deadline, _ := h.ctx.Deadline()
+	h.webSocket = webSocket{h.socket, websocket.NetConn(context.Background(), conn, websocket.MessageBinary)}
 	h.client = stream.New(h.webSocket)
-	return errors.Join(h.socket.SetDeadline(time.Time{}), h.client.SetDeadline(deadline))
+	return nil
+}
+
+// webSocket keeps its deadlines on the socket beneath. The library's own do not reach its
+// closing handshake, which waits without end for the rest of a frame that a peer has announced.
+type webSocket struct {
+	net.Conn
+	messages io.ReadWriteCloser
+}
+
+func (w webSocket) Read(p []byte) (int, error)  { return w.messages.Read(p) }
+func (w webSocket) Write(p []byte) (int, error) { return w.messages.Write(p) }
+
+func (w webSocket) Close() error {
+	defer time.AfterFunc(lingerTime, func() { w.Conn.Close() }).Stop()
+	return w.messages.Close()
 }
 
 // readUpgradeRequest leaves whatever follows the request in the stream.
