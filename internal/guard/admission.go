@@ -10,7 +10,7 @@ import (
 
 const (
 	defaultMaxHandshakes = 8192
-	// spareFiles is kept for listeners, logs, health checks, Redis, LDAP and the admin port.
+	// spareFiles is kept for pipes, listeners, logs, health checks, Redis, LDAP and the admin port.
 	spareFiles = 256
 	// mostFiles stands in for a file limit that is missing or unlimited.
 	mostFiles = 1 << 21

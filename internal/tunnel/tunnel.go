@@ -153,25 +153,23 @@ func (t *Tunnel) Close(reason amqp.Error) {
 func (t *Tunnel) run(from, to *leg, count *atomic.Int64, send func([]byte)) {
 	defer t.finish()
 	defer t.contain()
-	err := errors.ErrUnsupported
 	if t.spliced {
-		err = from.stream.Splice(to.stream, func(n int) { count.Add(int64(n)) })
-	}
-	if errors.Is(err, stream.ErrSend) {
+		err := from.stream.Splice(to.stream, func(n int) { count.Add(int64(n)) })
+		if !errors.Is(err, stream.ErrSend) {
+			t.sourceEnded(from, to, err)
+			return
+		}
 		to.mu.Lock()
 		t.lose(to, err)
 		to.mu.Unlock()
-		err = errors.ErrUnsupported
 	}
 	// Even when nothing can be passed on, reading goes on: a socket
 	// closed with input unread sends a reset, which can eat the last frames.
-	if errors.Is(err, errors.ErrUnsupported) {
-		send(nil)
-		err = from.stream.Pump(func(p []byte) {
-			count.Add(int64(len(p)))
-			send(p)
-		})
-	}
+	send(nil)
+	err := from.stream.Pump(func(p []byte) {
+		count.Add(int64(len(p)))
+		send(p)
+	})
 	t.sourceEnded(from, to, err)
 }
 

@@ -23,7 +23,7 @@ func (s *Stream) pump(deliver func([]byte)) error {
 		return s.pumpPortably(deliver)
 	}
 	if s.tls == nil {
-		return poll(tcp, func(p []byte) error {
+		return s.poll(tcp, func(p []byte) error {
 			deliver(p)
 			return nil
 		})
@@ -34,7 +34,7 @@ func (s *Stream) pump(deliver func([]byte)) error {
 	if err := open(s.under.takeReadAhead()); err != nil {
 		return err
 	}
-	return poll(tcp, open)
+	return s.poll(tcp, open)
 }
 
 // open decrypts a batch of records and delivers their content in one piece.
@@ -68,7 +68,7 @@ func (s *Stream) open(sealed []byte, deliver func([]byte)) error {
 // between calls. A short read has emptied the socket, so a busy one skips the read that
 // would only say EAGAIN. That read would also find an end of stream that came with
 // the data, so a deadline makes up for it once the socket falls quiet.
-func poll(conn *net.TCPConn, deliver func([]byte) error) error {
+func (s *Stream) poll(conn *net.TCPConn, deliver func([]byte) error) error {
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return err
@@ -89,7 +89,7 @@ func poll(conn *net.TCPConn, deliver func([]byte) error) error {
 		}
 		for more := true; more && failure == nil; {
 			var n int
-			n, failure = readOnce(int(fd), deliver)
+			n, failure = s.readOnce(int(fd), deliver)
 			more = n == batchSize || n > 0 && !busy
 		}
 		return failure != nil
@@ -110,7 +110,11 @@ func poll(conn *net.TCPConn, deliver func([]byte) error) error {
 }
 
 // readOnce delivers what one read yields and returns its size: 0 if there was nothing.
-func readOnce(fd int, deliver func([]byte) error) (int, error) {
+func (s *Stream) readOnce(fd int, deliver func([]byte) error) (int, error) {
+	// The runtime reports a closed socket only to a reader that waits, which a fast peer can prevent.
+	if s.state.Load() == closed {
+		return 0, net.ErrClosed
+	}
 	buf := buffers.Get().(*buffer)
 	defer buffers.Put(buf)
 	for {

@@ -11,26 +11,38 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const pipeSize = 512 << 10
+const (
+	pipeSize = 512 << 10
+	// A peer that stops reading holds a pipe, and the cap on connections leaves only so many files spare.
+	maxPipes = 64
+)
 
-// sparePipes holds empty pipes between uses. Any more are closed.
-var sparePipes = make(chan pipe, 32)
+var (
+	openPipes  = make(chan struct{}, maxPipes)
+	sparePipes = make(chan pipe, 32) // empty ones, between uses; any more are closed
+)
 
 type pipe struct{ r, w int }
 
-func borrowPipe() (pipe, error) {
+func borrowPipe() (_ pipe, ok bool) {
 	select {
 	case p := <-sparePipes:
-		return p, nil
+		return p, true
 	default:
+	}
+	select {
+	case openPipes <- struct{}{}:
+	default:
+		return pipe{}, false
 	}
 	var fds [2]int
 	if err := unix.Pipe2(fds[:], unix.O_CLOEXEC|unix.O_NONBLOCK); err != nil {
-		return pipe{}, err
+		<-openPipes
+		return pipe{}, false
 	}
 	// Past the user's quota of pipe pages this fails, and the pipe stays small.
 	_, _ = unix.FcntlInt(uintptr(fds[0]), unix.F_SETPIPE_SZ, pipeSize)
-	return pipe{r: fds[0], w: fds[1]}, nil
+	return pipe{r: fds[0], w: fds[1]}, true
 }
 
 func (p pipe) giveBack() {
@@ -44,6 +56,7 @@ func (p pipe) giveBack() {
 func (p pipe) close() {
 	_ = unix.Close(p.r)
 	_ = unix.Close(p.w)
+	<-openPipes
 }
 
 // CanSplice reports whether Splice works between two streams: both are TCP in the clear.
@@ -56,9 +69,9 @@ func (s *Stream) clearTCP() *net.TCPConn {
 	return nil
 }
 
-// Splice is Pump into dst without the bytes entering this process. It tells moved how
-// many it has passed on. It returns an error that wraps ErrSend if dst failed, and
-// errors.ErrUnsupported if it cannot get a pipe; after either, Pump can take over.
+// Splice is Pump into dst without the bytes entering this process, except while no pipe
+// is to be had. It tells moved how many it has passed on. It returns an error that wraps
+// ErrSend if dst failed, after which Pump can take over.
 func (s *Stream) Splice(dst *Stream, moved func(int)) error {
 	if !CanSplice(s, dst) {
 		return errors.ErrUnsupported
@@ -67,17 +80,15 @@ func (s *Stream) Splice(dst *Stream, moved func(int)) error {
 		return net.ErrClosed
 	}
 	defer s.state.CompareAndSwap(pumping, idle)
-	ahead := s.takeReadAhead()
-	if err := dst.Send(ahead); err != nil {
-		return fmt.Errorf("%w: %w", ErrSend, err)
+	sp := &splicer{src: s, dst: dst, moved: moved}
+	if err := sp.send(s.takeReadAhead()); err != nil {
+		return err
 	}
-	moved(len(ahead))
 
 	from, err := s.clearTCP().SyscallConn()
 	if err != nil {
 		return err
 	}
-	sp := &splicer{moved: moved}
 	if sp.to, err = dst.clearTCP().SyscallConn(); err != nil {
 		return err
 	}
@@ -93,7 +104,8 @@ func (s *Stream) Splice(dst *Stream, moved func(int)) error {
 
 // A splicer moves bytes from a socket through a borrowed pipe to another socket.
 type splicer struct {
-	to         syscall.RawConn
+	src, dst   *Stream
+	to         syscall.RawConn // dst's
 	moved      func(int)
 	onWritable func(uintptr) bool // drain, bound once
 	pipe       pipe
@@ -101,12 +113,26 @@ type splicer struct {
 	err        error
 }
 
+// send passes on bytes that have entered the process.
+func (sp *splicer) send(p []byte) error {
+	if err := sp.dst.Send(p); err != nil {
+		return fmt.Errorf("%w: %w", ErrSend, err)
+	}
+	sp.moved(len(p))
+	return nil
+}
+
 // fill moves all that fd has, and reports whether the splicer has finished.
 func (sp *splicer) fill(fd uintptr) bool {
-	var err error
-	if sp.pipe, err = borrowPipe(); err != nil {
-		sp.err = errors.ErrUnsupported
-		return true
+	for {
+		var ok bool
+		if sp.pipe, ok = borrowPipe(); ok {
+			break
+		}
+		var n int
+		if n, sp.err = sp.src.readOnce(int(fd), sp.send); n == 0 || sp.err != nil {
+			return sp.err != nil
+		}
 	}
 	for sp.err == nil {
 		if sp.inPipe, sp.err = splice(int(fd), sp.pipe.w, pipeSize); sp.inPipe == 0 {

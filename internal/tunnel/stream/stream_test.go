@@ -195,6 +195,21 @@ func TestCloseDoesNotWaitForPump(t *testing.T) {
 	}
 }
 
+func TestCloseStopsAPumpThatNeverRunsDry(t *testing.T) {
+	near, far := sockets(t)
+	s, deliveries := New(near), 0
+	write(t, far, "x")
+	err := s.Pump(func([]byte) {
+		if deliveries++; deliveries < 100 {
+			write(t, far, "x")
+		}
+		check(t, s.Close())
+	})
+	if !errors.Is(err, net.ErrClosed) || deliveries > 1 {
+		t.Errorf("Pump returned %v after %d deliveries", err, deliveries)
+	}
+}
+
 // A busy socket skips the read that would find an end of stream just behind the data.
 func TestPumpFindsAnEndThatCameWithTheData(t *testing.T) {
 	near, far := sockets(t)
