@@ -77,18 +77,30 @@ func newClient(options *redis.Options) *redis.Client {
 	return redis.NewClient(options)
 }
 
-// modestConn fails on a reply that announces a large size, which the library
-// would allocate unchecked. No reply to our commands comes near it.
+// modestConn fails on a reply that is long or announces a large size: the library bounds
+// neither sizes, nor lines, nor nesting. No reply to our commands comes near the limits.
 type modestConn struct {
 	net.Conn
 	inLength bool
 	digits   int
+	received int // since the last command
 }
 
-const maxLengthDigits = 4
+const (
+	maxLengthDigits = 4
+	maxReply        = 4 << 10
+)
+
+func (c *modestConn) Write(command []byte) (int, error) {
+	c.received = 0
+	return c.Conn.Write(command)
+}
 
 func (c *modestConn) Read(buffer []byte) (int, error) {
 	n, err := c.Conn.Read(buffer)
+	if c.received += n; c.received > maxReply {
+		return 0, errNonsense
+	}
 	for _, b := range buffer[:n] {
 		switch {
 		case c.inLength && (b == '+' || '0' <= b && b <= '9'):

@@ -251,6 +251,22 @@ func TestBadServers(t *testing.T) {
 	}
 }
 
+func TestAnEndlessReplyIsCutOff(t *testing.T) {
+	t.Parallel()
+	for _, piece := range []string{"*1\r\n", "+line"} {
+		address := peers.Serve(t, func(_ context.Context, conn net.Conn) {
+			if _, err := io.WriteString(conn, strings.Repeat(piece, maxReply)); err == nil {
+				_, _ = io.Copy(io.Discard, conn)
+			}
+		})
+		causes := make(chan error, 1)
+		open(t, Options{URL: "redis://" + address + "?timeout=5s", OnChange: func(err error) { causes <- err }})
+		if err := <-causes; !errors.Is(err, errNonsense) {
+			t.Errorf("%q without end: %v", piece, err)
+		}
+	}
+}
+
 func TestBadURLKeepsItsPassword(t *testing.T) {
 	for _, url := range []string{"redis://:hunter2%zz@host", "redis://:hunter2/x@host", "hunter2@host:6379", "redis://host/hunter2",
 		"redis://:1#hunter2@host", "redis://host?lease=hunter2", "redis://host?timeout=0s", "redis://host?hunter2=1"} {
