@@ -8,7 +8,7 @@ import (
 	"strings"
 )
 
-// Dialect is the way in which a broker reads addresses.
+// Dialect is the way in which a broker reads addresses. Only the constants are valid.
 type Dialect int
 
 // The dialects. Under Plain an address is a name and nothing more.

@@ -68,3 +68,46 @@ func ExampleDialect_Vhost() {
 	fmt.Println(policy.RabbitMQ.Vhost("vhost:shop"), policy.RabbitMQ.Vhost("shop"), policy.Plain.Vhost("Shop:5671"))
 	// Output: shop / shop
 }
+
+func ExampleGrant_Link() {
+	rules, err := policy.Parse([]byte(`rules: [{receive: [news, "${user}.*"]}]`))
+	if err != nil {
+		log.Fatal(err)
+	}
+	grant, err := rules.Admit(policy.Client{User: "alice"})
+	if err != nil {
+		log.Fatal(err)
+	}
+	// Artemis keeps a durable subscription in a queue whose name the client chooses.
+	for _, container := range []string{"alice", "bob"} {
+		decision, _ := grant.Link(policy.Artemis, policy.Link{
+			Direction: policy.Receive, Address: "news", Durable: true, Container: container, Name: "daily",
+		})
+		fmt.Println(decision.Reason)
+	}
+	// Output:
+	// a receive pattern matches
+	// no rule of the policy allows receiving from "bob.daily", the queue of this subscription
+}
+
+func ExamplePolicy_Check() {
+	rules, err := policy.Parse([]byte(`rules: [{send: ["orders,invoices"]}]`))
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println(rules.Check(policy.RabbitMQ) == nil, rules.Check(policy.ActiveMQ) == nil)
+	// Output: true false
+}
+
+func ExamplePolicy_Screen() {
+	rules, err := policy.Parse([]byte(`rules: [{users: [alice], vhosts: [shop]}]`))
+	if err != nil {
+		log.Fatal(err)
+	}
+	// Before its open, a client's vhost is unknown.
+	fmt.Println(rules.Screen(policy.Client{User: "alice"}))
+	fmt.Println(rules.Screen(policy.Client{User: "bob"}))
+	// Output:
+	// <nil>
+	// the policy does not admit the user "bob"
+}

@@ -30,7 +30,7 @@ const (
 	Receive
 )
 
-// Grant is what one admitted client may do.
+// Grant is what one admitted client may do. It comes from [Policy.Admit].
 type Grant struct {
 	policy         *Policy
 	viewer         viewer
@@ -73,10 +73,10 @@ func quote(text string) string { return fmt.Sprintf("%.200q", text) }
 // target if the client sends, the source if it receives.
 type Link struct {
 	Direction   Direction
-	Address     string
-	NoAddress   bool // the terminus or its address is null, which differs from an empty address
-	Dynamic     bool
-	Coordinator bool
+	Address     string // as the client spelled it
+	NoAddress   bool   // the terminus or its address is null, which differs from an empty address
+	Dynamic     bool   // the terminus asks the broker to create a node
+	Coordinator bool   // the terminus is a transaction coordinator
 	// Own says that the broker gave Address to a dynamic link of this same
 	// connection, which is still attached. Such a node needs no pattern.
 	Own              bool
@@ -160,18 +160,15 @@ func (j *judge) terminus(link Link) (Decision, *MessageCheck) {
 	return decision, nil
 }
 
-// RoutingAnnotation is the message annotation whose strings go into [Message.CC].
-const RoutingAnnotation = "x-cc"
-
 // Message holds the fields by which a broker may route a message. A field that
 // is absent or null is nil. The check keeps none of them.
 type Message struct {
-	To      []byte
-	Subject []byte
-	CC      [][]byte // the strings of [RoutingAnnotation]
+	To      []byte   // of its properties
+	Subject []byte   // of its properties
+	CC      [][]byte // the strings of the message annotation "x-cc"
 }
 
-// MessageCheck judges the messages of one link.
+// MessageCheck judges the messages of one link. It comes from [Grant.Link].
 type MessageCheck struct {
 	judge          judge
 	target         []byte

@@ -15,6 +15,7 @@ import (
 
 // Policy is a set of rules. Every rule that matches a client adds its grants,
 // a deny wins, the smallest limit holds, and a client that none matches is refused.
+// It comes from [Load] or [Parse].
 type Policy struct {
 	rules      []rule
 	selectors  [selectorCount]trie

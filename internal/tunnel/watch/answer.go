@@ -1,6 +1,7 @@
 package watch
 
 import (
+	"fmt"
 	"math"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
@@ -58,8 +59,7 @@ func (w *Watcher) sendAnswer(s *session, l *link) error {
 	default:
 		var ok bool
 		if handle, ok = s.spareHandle(); !ok {
-			return violation(l.refusal.Condition, "%s; handle-max leaves no handle with which to refuse the link alone",
-				l.refusal.Description)
+			return violation(l.refusal.Condition, l.refusal.Description+"; handle-max leaves no handle with which to refuse the link alone")
 		}
 		attach := amqp.Attach{Name: l.name, Handle: handle, Role: amqp.Receiver}
 		if l.direction == policy.Receive {
@@ -92,7 +92,7 @@ func (s *session) spareHandle() (uint32, bool) {
 func (w *Watcher) tellClient(s *session, performative amqp.Value) error {
 	if size := amqp.FrameHeaderSize + len(performative); uint64(size) > uint64(w.maxFrameSize) {
 		return violation(amqp.FrameSizeTooSmall,
-			"refusing a link takes a frame of %d bytes, and the client's max-frame-size is %d", size, w.maxFrameSize)
+			fmt.Sprintf("refusing a link takes a frame of %d bytes, and the client's max-frame-size is %d", size, w.maxFrameSize))
 	}
 	w.out.addFrame(s.brokerChannel, performative, nil)
 	return nil

@@ -105,7 +105,7 @@ func (w *Watcher) brokerAttach(s *session, performative amqp.Value) error {
 	if attach.Role == amqp.Receiver {
 		direction = policy.Send
 	}
-	told, err := readTerminus(attach, direction)
+	told, err := w.readTerminus(attach, direction)
 	if err != nil {
 		return fmt.Errorf("attach: %w", err)
 	}

@@ -45,7 +45,7 @@ func (w *Watcher) clientFrame(f frame) error {
 	case amqp.CodeClose:
 		w.client.stopped = true
 	default:
-		err = violation(amqp.IllegalState, "%v is not allowed on an open connection", code)
+		err = violation(amqp.IllegalState, fmt.Sprintf("%v is not allowed on an open connection", code))
 	}
 	if pass && err == nil {
 		w.out.add(f.plainHeader())
@@ -60,12 +60,12 @@ func (w *Watcher) clientBegin(channel uint16, performative amqp.Value) error {
 		return err
 	}
 	if w.byClient[channel] != nil {
-		return violation(amqp.IllegalState, "channel %d already has a session", channel)
+		return violation(amqp.IllegalState, fmt.Sprintf("channel %d already has a session", channel))
 	}
 	var s *session
 	if remote := begin.RemoteChannel; remote.Set {
 		if s = w.byBroker[remote.Value]; s == nil || s.client != awaited {
-			return violation(amqp.IllegalState, "begin answers channel %d, where no session awaits that", remote.Value)
+			return violation(amqp.IllegalState, fmt.Sprintf("begin answers channel %d, where no session awaits that", remote.Value))
 		}
 	} else {
 		if s, err = w.newSession(); err != nil {
@@ -93,7 +93,7 @@ func (w *Watcher) clientSession(channel uint16) (*session, error) {
 	if s := w.byClient[channel]; s != nil {
 		return s, nil
 	}
-	return nil, violation(amqp.IllegalState, "channel %d has no session", channel)
+	return nil, violation(amqp.IllegalState, fmt.Sprintf("channel %d has no session", channel))
 }
 
 func (w *Watcher) clientAttach(channel uint16, performative amqp.Value) (pass bool, err error) {
@@ -106,13 +106,16 @@ func (w *Watcher) clientAttach(channel uint16, performative amqp.Value) (pass bo
 		return false, err
 	}
 	if s.byClient[attach.Handle] != nil {
-		return false, violation(amqp.HandleInUse, "handle %d is in use", attach.Handle)
+		return false, violation(amqp.HandleInUse, fmt.Sprintf("handle %d is in use", attach.Handle))
 	}
 	direction := policy.Send
 	if attach.Role == amqp.Receiver {
 		direction = policy.Receive
 	}
-	asked, err := readRequest(attach, direction)
+	asked, err := w.readRequest(attach, direction)
+	if err == nil {
+		err = checkExtent(performative)
+	}
 	if err != nil {
 		return false, fmt.Errorf("attach: %w", err)
 	}
@@ -123,26 +126,27 @@ func (w *Watcher) clientAttach(channel uint16, performative amqp.Value) (pass bo
 
 	l := takeLink(&s.offered, attach.Name, direction)
 	if l == nil {
-		if s.confusable(attach.Name, asked) {
-			return false, violation(amqp.IllegalState, "the link name %.64q is in use", attach.Name)
-		}
 		l = &link{name: attach.Name, direction: direction}
+	}
+	if err := w.succeed(s.byName[l.key()], l, asked); err != nil {
+		return false, err
 	}
 	l.client = active
 	l.ask(asked)
 	s.byClient[attach.Handle] = l
 	const entryCost = 64
-	cost := recordCost + len(performative) + entryCost*(len(asked.Properties)+len(asked.Capabilities))
+	cost := recordCost + len(performative) + entryCost*(len(asked.Properties)+len(asked.Capabilities)+len(asked.LinkCapabilities))
 	if err := w.chargeLink(s, l, cost); err != nil {
 		return false, err
 	}
 
 	denial := w.judgeLink(l)
 	switch {
-	case denial == nil && l.broker == awaited:
-		s.unanswered = append(s.unanswered, l)
-		return true, nil
 	case denial == nil:
+		s.byName[l.key()] = l
+		if l.broker == awaited {
+			s.unanswered = append(s.unanswered, l)
+		}
 		return true, nil
 	case l.broker != awaited: // the broker began this link, so it cannot be hidden
 		return false, w.denyConnection(denial)
@@ -157,6 +161,26 @@ func (w *Watcher) clientAttach(channel uint16, performative amqp.Value) (pass bo
 	return false, w.owe(s, l)
 }
 
+// succeed lets l take the name of an earlier link, if there is one, unless the two could be confused.
+//
+// Proton-J, beneath Artemis and ActiveMQ, keeps one link for a name: messages sent on one handle
+// would go to the other's target, and frames judged apart would join into one message.
+// With any broker, the answer to an ordinary link could pass for that to a dynamic one.
+func (w *Watcher) succeed(earlier, l *link, asked policy.Link) error {
+	if earlier == nil {
+		return nil
+	}
+	merges := l.direction == policy.Send && !w.rabbitMQ
+	if merges && earlier.client == active ||
+		earlier.broker == awaited && (merges || earlier.termini[0].Dynamic != asked.Dynamic) {
+		return violation(amqp.IllegalState, fmt.Sprintf("the link name %.64q is in use; give each link a name of its own", l.name))
+	}
+	if l.abandoned = earlier.abandoned; merges && earlier.unfinished {
+		l.abandoned = amqp.Some(earlier.delivery.id)
+	}
+	return nil
+}
+
 // ask records what the client's attach says of the broker's end. A client that
 // answers the broker's attach need not repeat the address.
 func (l *link) ask(asked policy.Link) {
@@ -165,7 +189,8 @@ func (l *link) ask(asked policy.Link) {
 		return
 	}
 	told := &l.termini[0]
-	told.Properties, told.Capabilities = asked.Properties, append(told.Capabilities, asked.Capabilities...)
+	told.Properties, told.LinkCapabilities = asked.Properties, asked.LinkCapabilities
+	told.Durable, told.Capabilities = told.Durable || asked.Durable, append(told.Capabilities, asked.Capabilities...)
 	if asked.Dynamic || asked.Coordinator || !asked.NoAddress && asked.Address != told.Address {
 		l.termini = append(l.termini, asked)
 	}

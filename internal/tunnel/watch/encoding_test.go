@@ -3,6 +3,7 @@ package watch
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"flag"
 	"slices"
 	"testing"
@@ -309,7 +310,7 @@ func FuzzScanner(f *testing.F) {
 		var s scanner
 		s.reset()
 		n, done, scanErr := s.scan(b)
-		if err == nil && (!done || n != len(value)) {
+		if err == nil && !errors.Is(scanErr, errUntypedArray) && (!done || n != len(value)) {
 			t.Fatalf("the value has %d bytes; the scanner read %d: %v, %v", len(value), n, done, scanErr)
 		}
 	})

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"sync"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
@@ -102,7 +103,7 @@ func (r *reader) begin(p []byte, start func(frame) error) (int, error) {
 		r.held = nil // not reused: the output may refer to it
 	case len(raw) == maxPerformative:
 		err = violation(amqp.ResourceLimitExceeded,
-			"a performative is larger than the gateway's limit of %d KiB", maxPerformative>>10)
+			fmt.Sprintf("a performative is larger than the gateway's limit of %d KiB", maxPerformative>>10))
 	case len(raw) < amqp.FrameHeaderSize || uint32(len(raw)) < binary.BigEndian.Uint32(raw):
 		if len(r.held) == 0 {
 			r.held = bytes.Clone(raw)
@@ -130,7 +131,7 @@ func (r *reader) offer(raw []byte, start func(frame) error) error {
 	}
 	header, err := amqp.ParseFrameHeader(raw, amqp.FrameAMQP)
 	if err != nil {
-		return violation(amqp.FramingError, "%v", err)
+		return violation(amqp.FramingError, err.Error())
 	}
 	if len(raw) < int(header.BodyOffset) {
 		return errIncomplete

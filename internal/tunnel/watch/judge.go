@@ -53,7 +53,7 @@ func (w *Watcher) report(denial *Denial) error {
 		w.rules.Denied(*denial)
 	}
 	if !w.denials.Allow() {
-		return violation(amqp.ResourceLimitExceeded, "too many requests were denied, the last because %s", denial.Reason)
+		return violation(amqp.ResourceLimitExceeded, "too many requests were denied, the last because "+denial.Reason)
 	}
 	return nil
 }
@@ -88,13 +88,41 @@ func (w *Watcher) judgeLink(l *link) *Denial {
 
 func (w *Watcher) checksUserID() bool { return w.rules.UserID != "" || w.rules.NoUserID }
 
-// judgeMessage decides on a message by its message-annotations and properties sections,
-// either of which may be nil. A refusal is a *Denial; any other error means malformed.
-func (w *Watcher) judgeMessage(l *link, annotations, properties amqp.Value) error {
+// lastJudged returns the last section that a decision on a message needs.
+func (w *Watcher) lastJudged() amqp.Code {
+	if w.checksUserID() && (w.rules.Dialect == policy.ActiveMQ || w.rules.Dialect == policy.Artemis) {
+		return amqp.CodeApplicationProperties
+	}
+	return amqp.CodeProperties
+}
+
+// judgeJMSUserID judges the application property from which JMS brokers take a user-id.
+func (w *Watcher) judgeJMSUserID(l *link, application amqp.Value) error {
+	_, entries, err := application.Described()
+	if err != nil {
+		return err
+	}
+	return eachEntry(entries, func(key, value amqp.Value) error {
+		name, isText := textOf(key)
+		if !isText { // ActiveMQ would make text of it
+			return l.deny(KindUserID, "the message's user-id cannot be judged, as an application property's name is not text")
+		}
+		if name != "JMSXUserID" || value.IsNull() {
+			return nil
+		}
+		if user, isText := textOf(value); !isText || user != "" && user != w.rules.UserID {
+			return l.deny(KindUserID, fmt.Sprintf("the message's JMSXUserID %.64q is not the name that the client logged in with", user))
+		}
+		return nil
+	})
+}
+
+// judgeMessage decides on a message. A refusal is a *Denial; any other error means malformed.
+func (w *Watcher) judgeMessage(l *link, head sections) error {
 	var userID []byte
 	var to, subject amqp.Value
-	if properties != nil {
-		fields := properties.Fields(amqp.CodeProperties)
+	if head.properties != nil {
+		fields := head.properties.Fields(amqp.CodeProperties)
 		fields.Raw("message-id")
 		userID = amqp.OrZero(&fields, "user-id", amqp.Value.Binary)
 		to, subject = fields.Raw("to"), fields.Raw("subject")
@@ -105,10 +133,15 @@ func (w *Watcher) judgeMessage(l *link, annotations, properties amqp.Value) erro
 	if len(userID) > 0 && w.checksUserID() && string(userID) != w.rules.UserID {
 		return l.deny(KindUserID, fmt.Sprintf("the message's user-id %.64q is not the name that the client logged in with", userID))
 	}
+	if head.application != nil {
+		if err := w.judgeJMSUserID(l, head.application); err != nil {
+			return err
+		}
+	}
 	if len(l.checks) == 0 {
 		return nil
 	}
-	message, err := w.readRouting(annotations, to, subject)
+	message, err := w.readRouting(head.annotations, to, subject)
 	if err != nil {
 		return l.deny(KindMessage, "the message's destination cannot be judged: "+err.Error())
 	}
@@ -121,8 +154,11 @@ func (w *Watcher) judgeMessage(l *link, annotations, properties amqp.Value) erro
 	return nil
 }
 
-// maxKeys bounds the routing keys in one message's annotation.
-const maxKeys = 1024
+const (
+	// keysAnnotation gives RabbitMQ further routing keys for a message, and maxKeys bounds them.
+	keysAnnotation = "x-cc"
+	maxKeys        = 1024
+)
 
 func (w *Watcher) readRouting(annotations, to, subject amqp.Value) (message policy.Message, err error) {
 	if to != nil {
@@ -137,7 +173,7 @@ func (w *Watcher) readRouting(annotations, to, subject amqp.Value) (message poli
 	}
 	if annotations != nil {
 		if message.CC, err = w.readKeys(annotations); err != nil {
-			return message, fmt.Errorf("the annotation %s: %w", policy.RoutingAnnotation, err)
+			return message, fmt.Errorf("the annotation %s: %w", keysAnnotation, err)
 		}
 	}
 	return message, nil
@@ -148,7 +184,7 @@ func (w *Watcher) readKeys(annotations amqp.Value) ([][]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	value, err := entries.Lookup(policy.RoutingAnnotation)
+	value, err := entries.Lookup(keysAnnotation)
 	if err != nil || value.IsNull() {
 		return nil, err
 	}

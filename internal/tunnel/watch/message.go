@@ -7,8 +7,11 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 )
 
-// A judge decides on a message by two of its sections, either of which may be nil.
-type judge func(annotations, properties amqp.Value) error
+// sections are those that a message is judged by. Any may be nil.
+type sections struct{ annotations, properties, application amqp.Value }
+
+// A judge decides on a message.
+type judge func(sections) error
 
 // batchError is the denial of a message inside a batch. It comes too late to withhold the frame.
 type batchError struct{ *Denial }
@@ -16,7 +19,7 @@ type batchError struct{ *Denial }
 func (e batchError) Unwrap() error { return e.Denial }
 
 // A message reads the sections of one message as they stream by (part 3.2). It has the
-// message judged as soon as it is past the properties, and keeps bytes only until then.
+// message judged as soon as it is past the section last, and keeps bytes only until then.
 // It reads on to the end, because a broker might heed properties that follow the body.
 type message struct {
 	at      uint64    // bytes read
@@ -29,9 +32,10 @@ type message struct {
 	descriptor [40]byte // the start of a descriptor that came in pieces; the longest takes 37
 	partial    int      // how much of descriptor is in use
 
-	judged                  bool
-	head                    []byte // earlier pieces of the message, until it is judged
-	annotations, properties span
+	last                                 amqp.Code
+	judged                               bool
+	head                                 []byte // earlier pieces of the message, until it is judged
+	annotations, properties, application span
 
 	batch     bool
 	inner     *message // the one in the batch's current data section
@@ -47,8 +51,8 @@ func (s span) in(head []byte) amqp.Value {
 	return head[s.from:s.to]
 }
 
-func (m *message) reset(batch bool) {
-	*m = message{batch: batch, inner: m.inner, value: scanner{levels: m.value.levels}}
+func (m *message) reset(batch bool, last amqp.Code) {
+	*m = message{batch: batch, last: last, inner: m.inner, value: scanner{levels: m.value.levels}}
 }
 
 // holds returns the size of the memory that m keeps.
@@ -76,9 +80,9 @@ func (m *message) read(p []byte, decide judge) error {
 		}
 		if m.at > maxHead {
 			return violation(amqp.ResourceLimitExceeded,
-				"a message's header, annotations and properties exceed the gateway's limit of %d KiB", maxHead>>10)
+				fmt.Sprintf("a message's header, annotations and properties exceed the gateway's limit of %d KiB", maxHead>>10))
 		}
-		if m.properties.to > 0 || m.section > amqp.CodeProperties {
+		if m.section > m.last || m.section == m.last && !m.inValue {
 			if err := m.judge(p[:n], decide); err != nil {
 				return err
 			}
@@ -107,7 +111,7 @@ func (m *message) judge(p []byte, decide judge) error {
 		p = append(m.head, p...)
 	}
 	m.judged, m.head = true, nil
-	return decide(m.annotations.in(p), m.properties.in(p))
+	return decide(sections{m.annotations.in(p), m.properties.in(p), m.application.in(p)})
 }
 
 func (m *message) readDescriptor(p []byte) (int, error) {
@@ -158,6 +162,8 @@ func (m *message) readValue(p []byte, decide judge) (int, error) {
 		m.annotations = span{m.start, m.at}
 	case done && m.section == amqp.CodeProperties:
 		m.properties = span{m.start, m.at}
+	case done && m.section == amqp.CodeApplicationProperties:
+		m.application = span{m.start, m.at}
 	}
 	return n, nil
 }
@@ -171,7 +177,7 @@ func (m *message) readInner(p []byte, done bool, decide judge) error {
 		if m.inner == nil {
 			m.inner = new(message)
 		}
-		m.inner.reset(false)
+		m.inner.reset(false, m.last)
 		m.contentAt = m.at + 1 + uint64(shapes[p[0]>>4].prefix)
 	}
 	if m.at < m.contentAt {

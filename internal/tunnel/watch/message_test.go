@@ -273,3 +273,15 @@ func TestAMessageIsNeitherCopiedNorAllocatedFor(t *testing.T) {
 		t.Errorf("%v allocations", allocations)
 	}
 }
+
+func TestAMessageBegunWithNoPolicyCannotEndUnjudgedUnderOne(t *testing.T) {
+	r := begun(t, Rules{})
+	r.attached(sender(0, ""))
+	r.clientSends(up(first(0, 0, true)))
+	if err := r.Regrant(usual); err != nil {
+		t.Fatal(err)
+	}
+	r.clientSends(up(amqp.Transfer{}, to("secret"), hello))
+	r.brokerGets("3 transfer h0 d0 more empty", "3 transfer h0 more aborted empty")
+	r.deniedAs(KindMessage)
+}

@@ -185,9 +185,9 @@ func eachFrame(b []byte, visit func(channel uint16, code amqp.Code, performative
 func summarize(b []byte) (lines []string) {
 	left := eachFrame(b, func(channel uint16, code amqp.Code, v amqp.Value, payload []byte) {
 		line := fmt.Sprint(channel, " ", code)
-		add := func(when bool, format string, args ...any) {
+		add := func(when bool, text string) {
 			if when {
-				line += " " + fmt.Sprintf(format, args...)
+				line += " " + text
 			}
 		}
 		switch code {
@@ -195,16 +195,16 @@ func summarize(b []byte) (lines []string) {
 			line = "heartbeat"
 		case amqp.CodeAttach:
 			a, _ := amqp.DecodeAttach(v)
-			add(true, "%s h%d", a.Name, a.Handle)
-			add(a.Source == nil && a.Target == nil, "null receiver=%v", a.Role)
+			add(true, fmt.Sprintf("%s h%d", a.Name, a.Handle))
+			add(a.Source == nil && a.Target == nil, fmt.Sprintf("null receiver=%v", a.Role))
 		case amqp.CodeFlow:
 			f, _ := amqp.DecodeFlow(v)
-			add(true, "in%d+%d out%d", f.NextIncomingID.Value, f.IncomingWindow, f.NextOutgoingID)
-			add(f.Handle.Set || f.LinkCredit.Set, "h%d", f.Handle.Value)
+			add(true, fmt.Sprintf("in%d+%d out%d", f.NextIncomingID.Value, f.IncomingWindow, f.NextOutgoingID))
+			add(f.Handle.Set || f.LinkCredit.Set, fmt.Sprintf("h%d", f.Handle.Value))
 		case amqp.CodeTransfer:
 			t, _ := amqp.DecodeTransfer(v)
-			add(true, "h%d", t.Handle)
-			add(t.DeliveryID.Set, "d%d", t.DeliveryID.Value)
+			add(true, fmt.Sprintf("h%d", t.Handle))
+			add(t.DeliveryID.Set, fmt.Sprintf("d%d", t.DeliveryID.Value))
 			add(t.More, "more")
 			add(t.Aborted, "aborted")
 			add(len(payload) == 0, "empty")
@@ -212,12 +212,12 @@ func summarize(b []byte) (lines []string) {
 		case amqp.CodeDisposition:
 			d, _ := amqp.DecodeDisposition(v)
 			state, _, _ := d.State.Described()
-			add(true, "d%d-%d %v", d.First, d.Last.Or(d.First), state)
+			add(true, fmt.Sprintf("d%d-%d %v", d.First, d.Last.Or(d.First), state))
 		case amqp.CodeDetach:
 			d, _ := amqp.DecodeDetach(v)
-			add(true, "h%d", d.Handle)
+			add(true, fmt.Sprintf("h%d", d.Handle))
 			if d.Error != nil {
-				add(true, "%s", d.Error.Condition)
+				add(true, string(d.Error.Condition))
 			}
 		}
 		lines = append(lines, line)

@@ -5,8 +5,13 @@ import (
 	"fmt"
 )
 
-// describedFormat begins a described value (part 1.2).
-const describedFormat = 0x00
+// Format codes (part 1.2).
+const (
+	describedFormat = 0x00
+	map32Format     = 0xd1
+)
+
+var errUntypedArray = errors.New("an array has no element constructor, which even an empty one needs")
 
 // A shape is how the formats that share their upper four bits are laid out (part 1.2).
 type shape struct {
@@ -26,6 +31,8 @@ var shapes = [16]shape{
 // A scanner finds the end of one value that comes in pieces, and keeps none of it.
 // Some decoders find the end of a list by its size and others by its count. If those
 // disagreed, a section could hide from the gateway inside the body, so it checks both.
+// Proton-J also leaves an odd map's last value unread, and takes an array's missing
+// constructor from the value that follows.
 type scanner struct {
 	at     uint64  // bytes read
 	skip   uint64  // bytes of data to pass over
@@ -47,6 +54,14 @@ const levelSize = 24
 
 func (s *scanner) reset() { *s = scanner{levels: append(s.levels[:0], level{left: 1})} }
 
+// checkExtent holds a complete value to the scanner's rules, which are stricter than the codec's.
+func checkExtent(value []byte) error {
+	var s scanner
+	s.reset()
+	_, _, err := s.scan(value)
+	return err
+}
+
 // scan reads p as far as the value goes, and reports whether it has ended.
 func (s *scanner) scan(p []byte) (n int, done bool, err error) {
 	for err == nil {
@@ -58,11 +73,13 @@ func (s *scanner) scan(p []byte) (n int, done bool, err error) {
 		switch {
 		case top == nil:
 			return n, true, nil
-		case between && top.left == 0 && (!top.untyped || s.at == top.end):
+		case between && top.left == 0 && !top.untyped:
 			if top.end != 0 && top.end != s.at {
 				return n, false, errors.New("a list, map or array has a size that disagrees with its count")
 			}
 			s.levels = s.levels[:len(s.levels)-1]
+		case between && top.untyped && s.at == top.end:
+			return n, false, errUntypedArray
 		case between && top.element != 0:
 			s.beginElements(top)
 		case n == len(p):
@@ -124,7 +141,7 @@ func (s *scanner) readNumber(b byte) error {
 	if s.need--; s.need > 0 {
 		return nil
 	}
-	shape := shapes[s.format>>4]
+	shape, isMap := shapes[s.format>>4], s.format|0x10 == map32Format
 	s.format = 0
 	if !shape.counted {
 		s.skip = s.number
@@ -132,6 +149,9 @@ func (s *scanner) readNumber(b byte) error {
 	}
 	bits := 8 * shape.prefix
 	size, count := s.number>>bits, s.number&(1<<bits-1)
+	if isMap && count%2 != 0 {
+		return errors.New("a map has a key without a value")
+	}
 	return s.open(level{end: s.at - uint64(shape.prefix) + size, left: count, untyped: shape.array})
 }
 

@@ -22,9 +22,10 @@ type session struct {
 	handleMax                    uint32 // the highest handle that the client accepts
 	cost                         int    // its part of Watcher.memory, links included
 
-	byClient, byBroker map[uint32]*link // by each peer's own handle
-	unanswered         []*link          // attached by the client alone, oldest first
-	offered            []*link          // attached by the broker alone
+	byClient, byBroker map[uint32]*link  // by each peer's own handle
+	byName             map[linkKey]*link // the latest that the client attached and the broker was shown
+	unanswered         []*link           // attached by the client alone, oldest first
+	offered            []*link           // attached by the broker alone
 
 	refusals   uint32    // links refused so far
 	uncredited uint32    // transfer frames on refused links, which the client counts and the broker does not
@@ -49,12 +50,20 @@ type link struct {
 	hidden     bool        // it was refused at attach, and the broker never saw it
 	cut        bool        // the gateway has sent the client the broker's detach
 	delivery   delivery
-	unfinished bool // the broker has seen a delivery begin and not end
-	discarded  int  // transfer frames since refusal
+	unfinished bool                  // the broker has seen a delivery begin and not end
+	discarded  int                   // transfer frames since refusal
+	abandoned  amqp.Optional[uint32] // a delivery that an earlier link of this name left unfinished
 }
 
+type linkKey struct {
+	name      string
+	direction policy.Direction
+}
+
+func (l *link) key() linkKey { return linkKey{l.name, l.direction} }
+
 func (w *Watcher) newSession() (*session, error) {
-	s := &session{byClient: map[uint32]*link{}, byBroker: map[uint32]*link{}}
+	s := &session{byClient: map[uint32]*link{}, byBroker: map[uint32]*link{}, byName: map[linkKey]*link{}}
 	return s, w.charge(s, recordCost)
 }
 
@@ -69,9 +78,13 @@ func (w *Watcher) forgetSession(s *session) {
 
 // forgetLink releases a link once both peers have detached it.
 func (w *Watcher) forgetLink(s *session, l *link) {
-	if l.client == over && l.broker == over {
-		_ = w.charge(s, -l.cost)
+	if l.client != over || l.broker != over {
+		return
 	}
+	if s.byName[l.key()] == l {
+		delete(s.byName, l.key())
+	}
+	_ = w.charge(s, -l.cost)
 }
 
 // chargeLink counts n more bytes, or fewer, as remembered for a link.
@@ -103,14 +116,6 @@ func (w *Watcher) disownAll(links map[uint32]*link) {
 	for _, l := range links {
 		w.disown(l)
 	}
-}
-
-// confusable reports whether the broker's answer to a new link could be taken for that to
-// another, and so make an ordinary node pass for a dynamic one of the client's own.
-func (s *session) confusable(name string, asked policy.Link) bool {
-	return slices.ContainsFunc(s.unanswered, func(l *link) bool {
-		return l.name == name && l.direction == asked.Direction && l.termini[0].Dynamic != asked.Dynamic
-	})
 }
 
 // takeLink removes and returns the oldest of links with this name and direction, or nil.

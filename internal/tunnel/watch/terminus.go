@@ -10,8 +10,8 @@ import (
 )
 
 // readRequest reads all that the policy asks about a client's attach.
-func readRequest(attach amqp.Attach, direction policy.Direction) (policy.Link, error) {
-	asked, err := readTerminus(attach, direction)
+func (w *Watcher) readRequest(attach amqp.Attach, direction policy.Direction) (policy.Link, error) {
+	asked, err := w.readTerminus(attach, direction)
 	if err != nil {
 		return asked, err
 	}
@@ -24,14 +24,14 @@ func readRequest(attach amqp.Attach, direction policy.Direction) (policy.Link, e
 	if err != nil {
 		return asked, err
 	}
-	asked.Capabilities = slices.Concat(asked.Capabilities, attach.OfferedCapabilities, attach.DesiredCapabilities)
+	asked.LinkCapabilities = slices.Concat(attach.OfferedCapabilities, attach.DesiredCapabilities)
 	asked.Properties, err = readProperties(attach.Properties)
 	return asked, err
 }
 
 // readTerminus reads the broker's end of a link from either peer's attach.
-func readTerminus(attach amqp.Attach, direction policy.Direction) (policy.Link, error) {
-	end := policy.Link{Direction: direction, NoAddress: true}
+func (w *Watcher) readTerminus(attach amqp.Attach, direction policy.Direction) (policy.Link, error) {
+	end := policy.Link{Direction: direction, NoAddress: true, Name: attach.Name, Container: w.container}
 	terminus := attach.Target
 	if direction == policy.Receive {
 		terminus = attach.Source
@@ -47,12 +47,14 @@ func readTerminus(attach amqp.Attach, direction policy.Direction) (policy.Link, 
 		var source amqp.Source
 		source, err = amqp.DecodeSource(terminus)
 		address, end.Dynamic, end.Capabilities = source.Address, source.Dynamic, source.Capabilities
+		end.Durable = source.Durable.Value != 0
 	case code == amqp.CodeCoordinator:
 		end.Coordinator = true
 	default:
 		var target amqp.Target
 		target, err = amqp.DecodeTarget(terminus)
 		address, end.Dynamic, end.Capabilities = target.Address, target.Dynamic, target.Capabilities
+		end.Durable = target.Durable.Value != 0
 	}
 	if err != nil || address == nil {
 		return end, err

@@ -39,6 +39,9 @@ func (w *Watcher) clientTransfer(f frame) error {
 		return err
 	}
 	t, err := amqp.DecodeTransfer(performative)
+	if err == nil && t.State != nil { // the only field that can hold an array
+		err = checkExtent(t.State)
+	}
 	if err != nil {
 		return err
 	}
@@ -48,7 +51,7 @@ func (w *Watcher) clientTransfer(f frame) error {
 	}
 	l := s.byClient[t.Handle]
 	if l == nil || l.direction != policy.Send {
-		return violation(amqp.UnattachedHandle, "a transfer names handle %d, which is not an attached sender", t.Handle)
+		return violation(amqp.UnattachedHandle, fmt.Sprintf("a transfer names handle %d, which is not an attached sender", t.Handle))
 	}
 	if err := w.judgeState(t.State); err != nil {
 		return err
@@ -84,18 +87,20 @@ func (w *Watcher) track(l *link, t *amqp.Transfer) error {
 	d := &l.delivery
 	switch {
 	case d.open && (t.DeliveryID.Or(d.id) != d.id || t.MessageFormat.Or(d.format) != d.format):
-		return violation(amqp.InvalidField, "a transfer changes the id or format of unfinished delivery %d", d.id)
+		return violation(amqp.InvalidField, fmt.Sprintf("a transfer changes the id or format of unfinished delivery %d", d.id))
 	case d.open:
 		d.settled = d.settled || t.Settled
 	case !t.DeliveryID.Set:
 		return violation(amqp.InvalidField, "the first transfer of a delivery has no delivery-id")
+	case t.DeliveryID == l.abandoned:
+		return violation(amqp.InvalidField, fmt.Sprintf("a new delivery has the id of unfinished delivery %d", t.DeliveryID.Value))
 	default:
 		d.id, d.format, d.settled, d.size = t.DeliveryID.Value, t.MessageFormat.Value, t.Settled, 0
 		if d.scanned = len(l.checks) > 0 || w.checksUserID(); d.scanned {
 			if d.message == nil {
 				d.message = new(message)
 			}
-			d.message.reset(d.format == batchFormat)
+			d.message.reset(d.format == batchFormat, w.lastJudged())
 		}
 	}
 	d.open = t.More && !t.Aborted
@@ -111,6 +116,8 @@ func (w *Watcher) judgeTransfer(l *link, t *amqp.Transfer) *Denial {
 	switch d := &l.delivery; {
 	case limit > 0 && d.size > limit:
 		return l.deny(KindMessageSize, fmt.Sprintf("the message is larger than the policy's limit of %d bytes", limit))
+	case !d.scanned && len(l.checks) > 0:
+		return l.deny(KindMessage, "the message began before the policy applied, and cannot be judged; send it anew")
 	case !d.scanned && limit == 0:
 	case resumes(t):
 		return l.deny(KindMessage, "a resumed delivery cannot be judged, as the broker may hold a part of it; send the message anew")
@@ -131,7 +138,7 @@ func resumes(t *amqp.Transfer) bool {
 
 // forward passes on a piece of a transfer frame, which ends with payload, once that has been read.
 // A frame is withheld until its message is judged or the frame ends, so a refusal can always
-// replace the whole of it. Earlier frames have passed, but with no complete properties in them.
+// replace the whole of it. Earlier frames have passed, but with no body in them.
 func (w *Watcher) forward(header, piece, payload []byte) error {
 	x := &w.transfer
 	d := &x.link.delivery
@@ -167,8 +174,8 @@ func (w *Watcher) scan(payload []byte, last bool) error {
 	return err
 }
 
-func (w *Watcher) judgeCurrent(annotations, properties amqp.Value) error {
-	return w.judgeMessage(w.transfer.link, annotations, properties)
+func (w *Watcher) judgeCurrent(head sections) error {
+	return w.judgeMessage(w.transfer.link, head)
 }
 
 // abort passes on the abort of a delivery. RabbitMQ 3 overlooks the flag: it would add the
@@ -221,8 +228,8 @@ func (w *Watcher) discard() error {
 		w.standIn(x)
 	}
 	if s.uncredited > maxUncredited || l.discarded > maxDiscarded {
-		return violation(amqp.TransferLimitExceeded, "the client goes on sending on a link that was closed because %s",
-			l.refusal.Description)
+		return violation(amqp.TransferLimitExceeded,
+			"the client goes on sending on a link that was closed because "+l.refusal.Description)
 	}
 	return w.noteDropped(s, l.delivery.id)
 }
@@ -234,13 +241,13 @@ func (w *Watcher) discard() error {
 // payload, all the frames continue one delivery.
 func (w *Watcher) standIn(x transfer) {
 	l, d := x.link, &x.link.delivery
-	t := amqp.Transfer{Handle: x.handle, More: true, Aborted: !d.open && !w.cannotAbort}
+	t := amqp.Transfer{Handle: x.handle, More: true, Aborted: !d.open && !w.rabbitMQ}
 	if !l.unfinished {
 		t.DeliveryID, t.MessageFormat, t.Settled = amqp.Some(d.id), amqp.Some[uint32](0), d.settled
 		t.DeliveryTag = binary.BigEndian.AppendUint32([]byte("amqp-gw:"), d.id)
 	}
 	var payload []byte
-	if w.cannotAbort {
+	if w.rabbitMQ {
 		payload = []byte{0}
 	}
 	l.unfinished = !t.Aborted

@@ -19,7 +19,7 @@ import (
 // Limits on one connection. docs/enforcement.md lists them.
 const (
 	maxPerformative = 256 << 10 // a frame up to its payload
-	maxHead         = 256 << 10 // a message up to the end of its properties
+	maxHead         = 256 << 10 // a message up to the end of the last section that is judged
 	maxNesting      = 100       // of the values in a message
 	maxMemory       = 16 << 20  // all that is remembered of sessions, links and messages
 	recordCost      = 1 << 10   // what a session, link or answer counts as, besides its text
@@ -48,8 +48,9 @@ type Watcher struct {
 
 	mu           sync.Mutex
 	rules        Rules
+	container    string // the client's
 	maxFrameSize uint32 // the client's
-	cannotAbort  bool   // the broker takes an aborted delivery for a finished one
+	rabbitMQ     bool   // the broker may overlook an abort, and knows links by their handles alone
 	heartbeats   bool   // the broker closes a connection that falls silent
 	memory       int
 	denials      *rate.Limiter
@@ -69,8 +70,9 @@ type Watcher struct {
 func New(rules Rules, clientOpen, brokerOpen amqp.Open) *Watcher {
 	return &Watcher{
 		rules:        rules,
+		container:    clientOpen.ContainerID,
 		maxFrameSize: max(clientOpen.MaxFrameSize.Or(math.MaxUint32), amqp.MinMaxFrameSize),
-		cannotAbort: rules.Dialect == policy.RabbitMQ ||
+		rabbitMQ: rules.Dialect == policy.RabbitMQ ||
 			policy.DetectDialect(brokerOpen.Property("product")) == policy.RabbitMQ,
 		heartbeats: brokerOpen.IdleTimeOut.Value > 0,
 		denials:    rate.NewLimiter(denialsASecond, denialBurst),
@@ -125,7 +127,7 @@ func (w *Watcher) result(err error, condition amqp.Condition, context string) (O
 	if reason, ok := errors.AsType[*amqp.Error](err); ok {
 		return out, reason
 	}
-	return out, violation(condition, "%s: %v", context, err)
+	return out, violation(condition, context+": "+err.Error())
 }
 
 // Regrant makes later decisions use grant. It returns an error if that refuses a link
@@ -152,13 +154,13 @@ func (w *Watcher) charge(s *session, n int) error {
 	s.cost += n
 	if w.memory += n; w.memory > maxMemory {
 		return violation(amqp.ResourceLimitExceeded,
-			"the connection's sessions, links and unfinished messages need more than the gateway's limit of %d MiB",
-			maxMemory>>20)
+			fmt.Sprintf("the connection's sessions, links and unfinished messages need more than the gateway's limit of %d MiB",
+				maxMemory>>20))
 	}
 	return nil
 }
 
 // violation is an error that closes the connection.
-func violation(condition amqp.Condition, format string, args ...any) *amqp.Error {
-	return &amqp.Error{Condition: condition, Description: fmt.Sprintf(format, args...)}
+func violation(condition amqp.Condition, description string) *amqp.Error {
+	return &amqp.Error{Condition: condition, Description: description}
 }
