@@ -189,6 +189,22 @@ func TestYAMLProblemsNameTheirLine(t *testing.T) {
 	}
 }
 
+func TestWhatPastingLeavesBehindIsNamed(t *testing.T) {
+	for text, want := range map[string]string{
+		"routes:\n\t- name: a\n":                  "line 2 is indented with a tab",
+		"```yaml\nadmin: off\n```\n":              "Markdown fence on line 1",
+		"admin: off\nlisten:\u00a0x\nconfig: y\n": "line 2 has a no-break space",
+	} {
+		_, err := load("CONFIG=" + write(t, "gw.yaml", text))
+		wantProblems(t, err, want)
+	}
+	for content, warned := range map[string]bool{"secret\r\n\r\n": false, "secret \n": true, "secret\n \n": true} {
+		if c, _ := load("TLS_KEY_PASSWORD_FILE=" + write(t, "secret", content)); (len(c.Warnings) > 0) != warned {
+			t.Errorf("%q: warned of %q", content, c.Warnings)
+		}
+	}
+}
+
 func TestCanonicalHost(t *testing.T) {
 	for hostname, want := range map[string]string{
 		"A.Example.COM.:5671": "a.example.com", "[::1]:5671": "::1", "[::1]": "::1", "::1": "::1", "vhost:123": "vhost:123", "": "",

@@ -133,6 +133,8 @@ func (l *loader) readSecretFiles(entries map[string]entry) {
 		}
 		if err != nil {
 			l.problem(e.where, err.Error())
+		} else if !allSettings[secret].list && content != strings.TrimSpace(content) {
+			l.warnings = append(l.warnings, e.where+": the file starts or ends with white space, which counts as part of the secret")
 		}
 		entries[secret] = entry{items: []string{content}, where: e.where, broken: err != nil}
 	}

@@ -69,7 +69,7 @@ func parseYAML(path string) (*yaml.Node, error) {
 		// The library quotes the anchor, which may be a password that starts with a star.
 		return nil, fmt.Errorf("%s: a value starts with *, which YAML takes for an alias; put it in quotes", path)
 	case err != nil:
-		return nil, fmt.Errorf("%s: %s", path, strings.TrimPrefix(err.Error(), "yaml: "))
+		return nil, fmt.Errorf("%s: %s%s", path, strings.TrimPrefix(err.Error(), "yaml: "), likelyCause(text))
 	}
 	for {
 		err := decoder.Decode(&second)
@@ -80,6 +80,21 @@ func parseYAML(path string) (*yaml.Node, error) {
 			return nil, fmt.Errorf("%s: holds a second document after ---; join the two", path)
 		}
 	}
+}
+
+// likelyCause names what pasting or an editor leaves behind, for which the library has no plain words.
+func likelyCause(text string) string {
+	for i, line := range strings.Split(text, "\n") {
+		switch start := strings.TrimLeft(line, " "); {
+		case strings.HasPrefix(start, "\t"):
+			return fmt.Sprintf("; line %d is indented with a tab, and YAML needs spaces", i+1)
+		case strings.HasPrefix(start, "```"):
+			return fmt.Sprintf("; remove the Markdown fence on line %d", i+1)
+		case strings.HasPrefix(start, "\u00a0"), strings.Contains(line, ":\u00a0"):
+			return fmt.Sprintf("; line %d has a no-break space where YAML needs a plain one", i+1)
+		}
+	}
+	return ""
 }
 
 func (f yamlFile) at(node *yaml.Node) string { return fmt.Sprintf("%s:%d", f.path, node.Line) }
