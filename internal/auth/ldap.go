@@ -14,7 +14,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	ber "github.com/go-asn1-ber/asn1-ber"
 	"github.com/go-ldap/ldap/v3"
 
 	"github.com/amqp-gw/amqp-gw/tlslayer"
@@ -23,7 +22,6 @@ import (
 const (
 	maxLDAPConnections = 16
 	maxLDAPBytes       = 16 << 20 // read in one login
-	maxStartTLSReply   = 2 << 10
 	maxLDAPGroups      = 5000
 )
 
@@ -196,20 +194,6 @@ func (s ldapServer) dial(ctx context.Context) (*ldap.Conn, error) {
 	conn := ldap.NewConn(secured, true)
 	conn.Start()
 	return conn, nil
-}
-
-// requestTLS is StartTLS (RFC 4511 section 4.14). The library's own would let
-// a peer that is not verified yet send a reply of any size, and hold it a hundredfold.
-func requestTLS(socket net.Conn) error {
-	const request = "\x30\x1d\x02\x01\x01\x77\x18\x80\x16" + "1.3.6.1.4.1.1466.20037"
-	if _, err := io.WriteString(socket, request); err != nil {
-		return err
-	}
-	reply, err := ber.ReadPacket(io.LimitReader(socket, maxStartTLSReply))
-	if err != nil {
-		return err
-	}
-	return ldap.GetLDAPError(reply)
 }
 
 func (l *LDAP) login(conn *ldap.Conn, user, password string) (Identity, error) {

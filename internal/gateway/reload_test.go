@@ -64,9 +64,9 @@ func (c *changing) change(changes peers.Settings) {
 	}
 }
 
-func (c *changing) enter(user, password, openHostname string) *wire.Conn {
+func (c *changing) enterAlice(password, openHostname string) *wire.Conn {
 	c.t.Helper()
-	conn := wire.DialTLS(c.t, c.front).Try(wire.Plain(user, password, ""), saslframe.OK)
+	conn := wire.DialTLS(c.t, c.front).Try(wire.Plain("alice", password, ""), saslframe.OK)
 	conn.Send(wire.AMQP, wire.Open(openHostname)).ExpectOpen()
 	return conn.ExpectAlive()
 }
@@ -84,7 +84,7 @@ func TestAReloadJudgesAnAccountByItsNewGroups(t *testing.T) {
 	users := setAlice(t, peers.WriteFile(t, "users", ""), auth.UserChange{Password: "secret", Groups: []string{"ops"}})
 	g := startChanging(t, peers.Settings{"USERS_FILE": users, "POLICY_FILE": peers.WriteFile(t, "policy.yaml",
 		"rules: [{name: ops, groups: [ops], max_connections: 2}, {name: dev, groups: [dev], max_connections: 1}]")})
-	first, second := g.enter("alice", "secret", ""), g.enter("alice", "secret", "")
+	first, second := g.enterAlice("secret", ""), g.enterAlice("secret", "")
 	regroup := func(groups ...string) {
 		setAlice(t, users, auth.UserChange{Groups: groups})
 		g.change(nil)
@@ -154,7 +154,7 @@ func TestAReloadClosesThoseWhomAnotherDirectoryChecked(t *testing.T) {
 		toSacred,
 	} {
 		g := startChanging(t, ldap)
-		c := g.enter("alice", peers.LDAPUserPassword, "")
+		c := g.enterAlice(peers.LDAPUserPassword, "")
 		g.change(peers.Settings{"LDAP_URL": slapd.StartTLSURL + "," + slapd.URL, "LDAP_BIND_PASSWORD": "rotated"})
 		c.ExpectAlive()
 		g.change(change)
@@ -177,7 +177,7 @@ func TestAReloadThatChangesWhoChecksLogins(t *testing.T) {
 		{both, alone, ""},
 	} {
 		g := startChanging(t, test.from)
-		c := g.enter("alice", "secret", "")
+		c := g.enterAlice("secret", "")
 		if g.change(test.to); test.closed == "" {
 			c.ExpectAlive().Close()
 		} else {
@@ -188,10 +188,10 @@ func TestAReloadThatChangesWhoChecksLogins(t *testing.T) {
 
 func TestAReloadThatPinsTheVhostClosesThoseInAnother(t *testing.T) {
 	g := startChanging(t, peers.Settings{"UPSTREAM_DIALECT": "rabbitmq"})
-	ours, theirs := g.enter("alice", "any", "vhost:ours"), g.enter("alice", "any", "vhost:theirs")
+	ours, theirs := g.enterAlice("any", "vhost:ours"), g.enterAlice("any", "vhost:theirs")
 	g.change(peers.Settings{"UPSTREAM_VHOST": "ours"})
 	theirs.Send(wire.Begin()).ExpectClose(amqp.ConnectionForced, "virtual host")
-	pinned := g.enter("alice", "any", "vhost:theirs")
+	pinned := g.enterAlice("any", "vhost:theirs")
 	g.change(nil)
 	ours.ExpectAlive().Close()
 	pinned.ExpectAlive().Close()
