@@ -64,6 +64,7 @@ func (s *sacredTLS) load(settings *config.Config, log *zap.Logger) error {
 
 func sameSacredSettings(a, b *config.Config) bool {
 	return reflect.DeepEqual(a.SacredServer, b.SacredServer) && a.Sacred.Realm == b.Sacred.Realm &&
+		certificateLogins(a) == certificateLogins(b) &&
 		a.HandshakeTimeout == b.HandshakeTimeout && a.Admin.Address == b.Admin.Address && a.Log == b.Log
 }
 

@@ -29,6 +29,7 @@ type sacredCommand struct {
 	Get    sacredGetCommand    `cmd:"" help:"Fetch a credential."`
 	List   sacredListCommand   `cmd:"" help:"List your credentials."`
 	Delete sacredDeleteCommand `cmd:"" help:"Delete one credential, or all."`
+	OTP    sacredOTPCommand    `cmd:"" name:"otp" help:"Begin, compute or end one-time passwords."`
 }
 
 // sacredServerFlags say which server a client command talks to.
@@ -36,14 +37,25 @@ type sacredServerFlags struct {
 	Server  []string      `env:"AMQP_GW_SACRED" placeholder:"URL" help:"The server, as sacred://host:1118. Of several, the first that answers."`
 	CA      string        `env:"AMQP_GW_SACRED_CA" placeholder:"FILE" help:"Verify the server against this CA instead of the system's."`
 	Timeout time.Duration `default:"30s" help:"How long to wait for each server."`
+
+	certificate *tls.Certificate // to present, if any
 }
 
-// sacredLoginFlags add whose account it uses.
-type sacredLoginFlags struct {
+// sacredAccountFlags add whose account it uses.
+type sacredAccountFlags struct {
 	sacredServerFlags
 	User         string `short:"u" required:"" placeholder:"NAME" help:"The account's name."`
 	Realm        string `env:"AMQP_GW_SACRED_REALM" placeholder:"NAME" help:"The realm; by default the server's first."`
 	PasswordFile string `placeholder:"FILE" help:"Read the password from this file, not from a prompt or standard input."`
+	OTP          bool   `name:"otp" xor:"login" help:"Use one-time passwords: give their pass phrase in place of the password."`
+}
+
+// sacredLoginFlags add the ways to log in that a new account does not have.
+type sacredLoginFlags struct {
+	sacredAccountFlags
+	OTPAsk bool   `name:"otp-ask" xor:"login" help:"Show the challenge, and read one one-time password in place of the password."`
+	Cert   string `xor:"login" placeholder:"FILE" help:"Log in with this client certificate: PEM, DER or PKCS #12. An encrypted key's password goes in --password-file."`
+	Key    string `placeholder:"FILE" help:"The certificate's key, if it has a file of its own."`
 }
 
 type sacredWork func(context.Context, *sacred.Client) error
@@ -90,7 +102,7 @@ func (f *sacredServerFlags) connected(ctx context.Context, work sacredWork) erro
 	var failures []error
 	for _, address := range addresses {
 		host, _, _ := net.SplitHostPort(address)
-		dialled, err := f.try(ctx, address, tlslayer.ClientConfig(host, trust, nil), work)
+		dialled, err := f.try(ctx, address, tlslayer.ClientConfig(host, trust, f.certificate), work)
 		if dialled {
 			return err
 		}
@@ -113,7 +125,18 @@ func (f *sacredServerFlags) try(ctx context.Context, address string, config *tls
 	return true, work(ctx, client)
 }
 
+// password reads the secret that the login needs before it connects, if it needs one.
 func (f *sacredLoginFlags) password(ctx context.Context) (string, error) {
+	switch {
+	case f.Key != "" && f.Cert == "":
+		return "", usageError("--key needs --cert")
+	case f.OTPAsk, f.Cert != "" && f.PasswordFile == "":
+		return "", nil
+	case f.Cert != "":
+		return readPassword(ctx, "Password of the key", f.PasswordFile)
+	case f.OTP:
+		return readPassword(ctx, "Pass phrase for "+printable(f.User), f.PasswordFile)
+	}
 	return readPassword(ctx, "Password for "+printable(f.User), f.PasswordFile)
 }
 
@@ -127,10 +150,35 @@ func (f *sacredLoginFlags) loggedIn(ctx context.Context, work sacredWork) error 
 }
 
 func (f *sacredLoginFlags) loggedInWith(ctx context.Context, password string, work sacredWork) error {
+	if f.Cert != "" {
+		certificate, err := tlslayer.LoadKeyPair(f.Cert, f.Key, password)
+		if err != nil {
+			return fmt.Errorf("%w\nA key's own file goes in --key, and its password in --password-file", err)
+		}
+		f.certificate = &certificate
+	}
 	return f.connected(ctx, func(ctx context.Context, client *sacred.Client) error {
-		if err := client.Login(ctx, f.User, password, f.Realm); err != nil {
+		if err := f.logIn(ctx, client, password); err != nil {
 			return err
 		}
 		return work(ctx, client)
 	})
+}
+
+func (f *sacredLoginFlags) logIn(ctx context.Context, client *sacred.Client, password string) error {
+	if f.OTP || f.OTPAsk {
+		return f.logInByOTP(ctx, client, password)
+	}
+	if f.Cert != "" {
+		err := client.LoginCertificate(ctx, f.User)
+		if errors.Is(err, sacred.ErrWrongPassword) {
+			return fmt.Errorf("the SACRED server refused with code 535: the certificate does not name %q, or that account is unknown or locked", f.User)
+		}
+		return err
+	}
+	err := client.Login(ctx, f.User, password, f.Realm)
+	if errors.Is(err, sacred.ErrNoPasswords) {
+		return fmt.Errorf("%w\nLog in with --otp or --cert", err)
+	}
+	return err
 }

@@ -7,6 +7,8 @@ import (
 	"os"
 	"strings"
 
+	"github.com/amqp-gw/amqp-gw/internal/beep"
+	"github.com/amqp-gw/amqp-gw/internal/beep/otp"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
 	"github.com/amqp-gw/amqp-gw/internal/textfile"
 )
@@ -25,14 +27,15 @@ func (c *sacredInfoCommand) Run(ctx context.Context) error {
 		if c.JSON {
 			return json.NewEncoder(os.Stdout).Encode(info)
 		}
-		_, err = fmt.Printf("Server: %s\nRealms: %s\nStatus: %s\n",
-			printable(info.ServerID), printable(strings.Join(info.Realms, ", ")), printable(info.Status))
+		_, err = fmt.Printf("Server: %s\nRealms: %s\nStatus: %s\nLogins: %s, over %s\n",
+			printable(info.ServerID), printable(strings.Join(info.Realms, ", ")), printable(info.Status),
+			printable(strings.Join(info.Mechanisms, ", ")), strings.ToUpper(string(info.Dialect)))
 		return err
 	})
 }
 
 type sacredCreateCommand struct {
-	sacredLoginFlags
+	sacredAccountFlags
 	Invitation     string `xor:"invitation" placeholder:"TOKEN" help:"The token from the server's operator."`
 	InvitationFile string `xor:"invitation" placeholder:"FILE" help:"Read that token from a file."`
 }
@@ -43,15 +46,21 @@ func (c *sacredCreateCommand) Run(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	password, err := readNewPassword(ctx, "New password for "+printable(c.User), c.PasswordFile)
+	account := sacred.NewAccount{User: c.User, Realm: c.Realm, Invitation: c.Invitation}
+	if c.OTP {
+		account.OTP, err = readNewSequence(ctx, otp.NewParams(), c.User, c.PasswordFile)
+	} else {
+		account.Password, err = readNewPassword(ctx, "New password for "+printable(c.User), c.PasswordFile)
+	}
 	if err != nil {
 		return err
 	}
-	err = c.connected(ctx, func(ctx context.Context, client *sacred.Client) error {
-		return client.CreateAccount(ctx, sacred.NewAccount{User: c.User, Password: password, Realm: c.Realm, Invitation: c.Invitation})
-	})
-	if sacred.Code(err) == sacred.CodeExtensionMissing {
+	err = c.connected(ctx, func(ctx context.Context, client *sacred.Client) error { return client.CreateAccount(ctx, account) })
+	switch code := sacred.Code(err); {
+	case code == sacred.CodeExtensionMissing:
 		return fmt.Errorf("%w\nAsk the operator for a token from `amqp-gw sacred invite`, and pass it with --invitation", err)
+	case code == beep.CodeNotImplemented && !c.OTP:
+		return fmt.Errorf("%w\nTry again with --otp", err)
 	}
 	return reportDone(err, "Created account %q.", c.User)
 }

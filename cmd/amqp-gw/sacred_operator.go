@@ -9,6 +9,7 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"github.com/amqp-gw/amqp-gw/internal/beep/otp"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
 	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
@@ -91,7 +92,7 @@ type sacredAccountsCommand struct {
 	List   sacredAccountsListCommand   `cmd:"" help:"List the accounts."`
 	Lock   sacredAccountsLockCommand   `cmd:"" help:"Refuse an account's logins and end its sessions' rights."`
 	Unlock sacredAccountsUnlockCommand `cmd:"" help:"Let a locked account log in again."`
-	Reset  sacredAccountsResetCommand  `cmd:"" help:"Set a new password. The credentials stay."`
+	Reset  sacredAccountsResetCommand  `cmd:"" help:"Set a new password, and end any one-time passwords. The credentials stay."`
 	Remove sacredAccountsRemoveCommand `cmd:"" help:"Remove an account and all its credentials."`
 }
 
@@ -109,13 +110,16 @@ func (c *sacredAccountsListCommand) Run(ctx context.Context) error {
 			return json.NewEncoder(os.Stdout).Encode(accounts)
 		}
 		table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-		fmt.Fprintln(table, "NAME\tSTATE\tCREDENTIALS\tCREATED")
+		fmt.Fprintln(table, "NAME\tSTATE\tCREDENTIALS\tCREATED\tOTP")
 		for _, account := range accounts {
-			state := "active"
+			state, sequence := "active", "no"
+			if account.OTP {
+				sequence = "yes"
+			}
 			if account.Locked {
 				state = "locked"
 			}
-			fmt.Fprintf(table, "%s\t%s\t%d\t%s\n", printable(account.Name), state, account.Credentials, account.Created.Format(time.RFC3339))
+			fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%s\n", printable(account.Name), state, account.Credentials, account.Created.Format(time.RFC3339), sequence)
 		}
 		return table.Flush()
 	})
@@ -148,10 +152,18 @@ func (c *sacredAccountsUnlockCommand) Run(ctx context.Context) error {
 type sacredAccountsResetCommand struct {
 	sacredAccountArgument
 	PasswordFile string `placeholder:"FILE" help:"Read the new password from this file, not from a prompt or standard input."`
+	OTP          bool   `name:"otp" help:"Begin one-time passwords and end the password: give a new pass phrase in its place."`
 }
 
 func (c *sacredAccountsResetCommand) Run(ctx context.Context) error {
 	return c.change(ctx, "Reset the password of %q.", func(s *store.Store) error {
+		if c.OTP {
+			state, err := readNewSequence(ctx, otp.NewParams(), c.Name, c.PasswordFile)
+			if err != nil {
+				return err
+			}
+			return s.Reset(ctx, c.Name, func(string) []byte { return nil }, state.Encode())
+		}
 		password, err := readNewPassword(ctx, "New password for "+printable(c.Name), c.PasswordFile)
 		if err != nil {
 			return err
@@ -193,7 +205,10 @@ func (c *sacredRestoreCommand) Run(ctx context.Context) error {
 			return err
 		}
 		defer backup.Close()
-		return s.Restore(ctx, backup)
+		if err := s.Restore(ctx, backup); err != nil {
+			return err
+		}
+		return warnOfRewoundSequences(ctx, s)
 	})
 	return reportDone(err, "Restored %q.", c.File)
 }

@@ -12,6 +12,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/amqp-gw/amqp-gw/internal/beep"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/guard"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
@@ -63,7 +64,8 @@ func (sacredServeCommand) Run(ctx context.Context) error {
 		log.Warn("signup is open: whoever reaches this port can create an account, and with it pass a gateway that trusts this server")
 	}
 	log.Info("serving SACRED", zap.Stringer("address", listener.Addr()), zap.Stringer("store", accounts),
-		zap.Bool("encrypted", settings.SacredServer.StoreKey != ""), zap.String("signup", settings.SacredServer.Signup))
+		zap.Bool("encrypted", settings.SacredServer.StoreKey != ""), zap.String("signup", settings.SacredServer.Signup),
+		zap.String("dialect", settings.SacredServer.Dialect), zap.Bool("certificate_logins", certificateLogins(settings) != ""))
 	defer log.Info("stopped")
 	return server.Serve(ctx, listener)
 }
@@ -71,22 +73,56 @@ func (sacredServeCommand) Run(ctx context.Context) error {
 // newSacredServer puts the guards around a server with these settings.
 func newSacredServer(ctx context.Context, settings *config.Config, accounts *store.Store, tlsConfig func() *tls.Config, log *zap.Logger) (*sacred.Server, error) {
 	admission := guard.NewAdmission(min(int(settings.SacredServer.MaxSessions), 2*guard.FittingConnections()), maxSacredHandshakes)
-	server, err := sacred.NewServer(ctx, sacred.ServerOptions{
+	options := sacred.ServerOptions{
 		Store:        accounts,
 		TLS:          tlsConfig,
 		Throttle:     new(guard.Backoff),
 		Admit:        func(source netip.Addr, evict func()) (sacred.Ticket, error) { return admission.Enter(source, evict) },
+		Dialect:      beep.Dialect(settings.SacredServer.Dialect),
 		Realm:        settings.Sacred.Realm,
 		Signup:       sacred.Signup(settings.SacredServer.Signup),
 		Hostnames:    settings.SacredServer.Hostnames,
 		LoginTimeout: settings.HandshakeTimeout,
 		IdleTimeout:  settings.SacredServer.IdleTimeout,
 		Log:          log,
-	})
+	}
+	if field := certificateLogins(settings); field != "" {
+		options.CertificateName = field.Of
+	}
+	server, err := sacred.NewServer(ctx, options)
 	return server, settings.Origin.Problem("SACRED_REALM", err)
 }
 
-// loadSacredTLS asks for no client certificate: TLS_CLIENT_CA is about a gateway's clients.
+// certificateLogins returns where a client certificate names its account, or "" if none opens any.
+func certificateLogins(settings *config.Config) tlslayer.NameField {
+	if settings.TLS.ClientCA == "" {
+		return ""
+	}
+	return tlslayer.NameField(settings.Identity.CertificateName)
+}
+
+func loadSacredClientCA(settings config.TLS, log *zap.Logger) (*tlslayer.Trust, error) {
+	if settings.ClientCA == "" {
+		return nil, nil
+	}
+	var crls []string
+	for _, file := range settings.CRL {
+		crls = append(crls, string(file))
+	}
+	trust, err := tlslayer.LoadTrust(string(settings.ClientCA), crls...)
+	if err != nil {
+		return nil, err
+	}
+	warnings := trust.Warnings(time.Now())
+	if settings.RequireClientCert {
+		warnings = append(warnings, "TLS_REQUIRE_CLIENT_CERT has no effect on a SACRED server, since gateways come without a certificate")
+	}
+	for _, warning := range warnings {
+		log.Warn("check the settings", zap.String("warning", warning))
+	}
+	return trust, nil
+}
+
 func loadSacredTLS(settings *config.Config, log *zap.Logger) (*tls.Config, error) {
 	var certificates []tls.Certificate
 	for i, certFile := range settings.TLS.Cert {
@@ -103,7 +139,11 @@ func loadSacredTLS(settings *config.Config, log *zap.Logger) (*tls.Config, error
 		}
 		certificates = append(certificates, certificate)
 	}
-	tlsConfig := tlslayer.ServerConfig(certificates, nil)
+	clients, err := loadSacredClientCA(settings.TLS, log)
+	if err != nil {
+		return nil, settings.Origin.Problem("TLS_CLIENT_CA", err)
+	}
+	tlsConfig := tlslayer.ServerConfig(certificates, clients)
 	tlsConfig.Certificates = certificates
 	return tlsConfig, nil
 }

@@ -10,6 +10,7 @@ import (
 // SacredServer is what `sacred serve` reads, beside SACRED_REALM, TLS_* and HANDSHAKE_TIMEOUT.
 type SacredServer struct {
 	Listen      string        `env:"SACRED_LISTEN" envDefault:":1118"`
+	Dialect     string        `env:"SACRED_DIALECT" envDefault:"beep" oneof:"beep bxxp"`
 	Hostnames   []string      `env:"SACRED_HOSTNAMES"` // beside the names in the certificate
 	Store       Secret        `env:"SACRED_STORE" envDefault:"sacred.db" secret:"true"`
 	StoreKey    Secret        `env:"SACRED_STORE_KEY" secret:"true"`
@@ -30,6 +31,7 @@ func (c *Config) ValidateSacredServer() error {
 	if len(c.TLS.Key) > 0 && len(c.TLS.Key) != len(c.TLS.Cert) {
 		p.add("TLS_KEY", "must name one file for each in TLS_CERT")
 	}
+	p.needs("TLS_CLIENT_CA", "TLS_CRL", "TLS_CLIENT_NAME")
 	if c.SacredServer.IdleTimeout == 0 {
 		p.add("SACRED_IDLE_TIMEOUT", "must be above zero, or silent clients would stay for ever")
 	}

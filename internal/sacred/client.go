@@ -14,6 +14,7 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/beep"
 	"github.com/amqp-gw/amqp-gw/internal/beep/digestmd5"
+	"github.com/amqp-gw/amqp-gw/internal/beep/otp"
 )
 
 const closeGrace = time.Second
@@ -23,7 +24,7 @@ const closeGrace = time.Second
 type Client struct {
 	session     *beep.Session
 	host        string
-	user, realm string // of a password login
+	user, realm string // of the login; only one by password has a realm
 
 	// channel holds the SACRED channel, nil until a request needs it. Taking it out is the lock.
 	channel chan *beep.Channel
@@ -107,6 +108,9 @@ func (c *Client) Login(ctx context.Context, user, password, realm string) error 
 
 // LoginChoosing is Login for a caller that picks the user and realm once it sees the realms offered.
 func (c *Client) LoginChoosing(ctx context.Context, password string, choose func(offered []string) (user, realm string)) error {
+	if !c.session.Dialect().Carries(digestmd5.Name) {
+		return ErrNoPasswords
+	}
 	var chosen digestmd5.Credentials
 	err := c.LoginWith(ctx, digestmd5.NewClient(Service, c.host, func(offered []string) (_ digestmd5.Credentials, err error) {
 		chosen.User, chosen.Realm = choose(offered)
@@ -128,6 +132,27 @@ func pickRealm(wanted string, offered []string) (string, error) {
 		return offered[0], nil
 	}
 	return "", fmt.Errorf("%w: %q is not among %.100q", ErrRealm, wanted, offered[:min(len(offered), 10)])
+}
+
+// LoginOTP logs in with a one-time password. An error from respond aborts the exchange.
+func (c *Client) LoginOTP(ctx context.Context, user string, respond otp.Responder) error {
+	return c.loginAs(ctx, user, otp.NewClient(user, "", respond))
+}
+
+// LoginCertificate logs in with the certificate that Dial presented, which must name the user.
+func (c *Client) LoginCertificate(ctx context.Context, user string) error {
+	if !slices.Contains(c.session.Greeting().Mechanisms, sasl.External) {
+		return errors.New("the SACRED server takes no client certificates: its operator can set TLS_CLIENT_CA")
+	}
+	return c.loginAs(ctx, user, sasl.NewExternalClient(user))
+}
+
+func (c *Client) loginAs(ctx context.Context, user string, mechanism sasl.Client) error {
+	err := c.LoginWith(ctx, mechanism)
+	if err == nil {
+		c.user = user
+	}
+	return err
 }
 
 // LoginWith logs in with any SASL mechanism.

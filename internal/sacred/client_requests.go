@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/beep"
+	"github.com/amqp-gw/amqp-gw/internal/beep/otp"
 )
 
 // Reply is a server's answer as it stands, for a caller that passes it on.
@@ -109,7 +110,9 @@ func (c *Client) Info(ctx context.Context) (Info, error) {
 	if err != nil {
 		return Info{}, err
 	}
-	return parseInfo(reply)
+	info, err := parseInfo(reply)
+	info.Dialect, info.Mechanisms = c.session.Dialect(), c.session.Greeting().Mechanisms
+	return info, err
 }
 
 // NewAccount describes an account to create.
@@ -117,6 +120,8 @@ type NewAccount struct {
 	User, Password string
 	Realm          string // the server's first
 	Invitation     string // none
+	// OTP, if set, gives the account one-time passwords in place of Password.
+	OTP *otp.State
 }
 
 // CreateAccount needs no login, and performs none.
@@ -124,24 +129,35 @@ func (c *Client) CreateAccount(ctx context.Context, account NewAccount) error {
 	if err := CheckName("the account name", account.User); err != nil {
 		return err
 	}
-	info, err := c.Info(ctx)
+	r := request{op: opCreate, user: account.User, invitation: account.Invitation}
+	if account.OTP != nil {
+		return c.enrol(ctx, r, account.OTP.Encode())
+	}
+	realm, err := c.askRealm(ctx, account.Realm)
 	if err != nil {
 		return err
 	}
-	realm, err := pickRealm(account.Realm, info.Realms)
-	if err != nil {
-		return err
-	}
-	return c.do(ctx, request{
-		op: opCreate, user: account.User, realm: realm, invitation: account.Invitation,
-		verifier: Verifier(account.User, realm, account.Password),
-	})
+	r.realm, r.verifier = realm, Verifier(account.User, realm, account.Password)
+	return c.do(ctx, r)
 }
 
-// ChangePassword sets the password of the account that Login opened.
-func (c *Client) ChangePassword(ctx context.Context, password string) error {
+func (c *Client) askRealm(ctx context.Context, wanted string) (string, error) {
+	info, err := c.Info(ctx)
+	if err != nil {
+		return "", err
+	}
+	return pickRealm(wanted, info.Realms)
+}
+
+// ChangePassword sets the password of the account that the login opened.
+func (c *Client) ChangePassword(ctx context.Context, password string) (err error) {
 	if c.user == "" {
-		return errors.New("changing a password needs a login with the old one")
+		return errors.New("changing a password needs a login")
+	}
+	if c.realm == "" {
+		if c.realm, err = c.askRealm(ctx, ""); err != nil {
+			return err
+		}
 	}
 	return c.do(ctx, request{op: opModify, realm: c.realm, verifier: Verifier(c.user, c.realm, password)})
 }

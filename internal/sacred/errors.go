@@ -20,7 +20,7 @@ var (
 	ErrWrongPassword = errors.New("wrong name or password")
 	// ErrTemporary is a refusal that may pass: the server is full, its store is down, or ErrThrottled.
 	ErrTemporary = errors.New("the SACRED server cannot serve this now")
-	// ErrThrottled is a login that was not checked, for too many failures.
+	// ErrThrottled is a login that got no verdict: for too many failures, or as a one-time password could not be used up safely.
 	ErrThrottled = errors.New("too many failed logins")
 	// ErrUnreachable means no connection, no answer in time, or a session that has ended.
 	ErrUnreachable = errors.New("the SACRED server cannot be reached")
@@ -28,6 +28,8 @@ var (
 	ErrUntrusted = errors.New("the SACRED server is not trusted")
 	// ErrNoTLS means that the server does not offer TLS, or refuses to start it.
 	ErrNoTLS = errors.New("the SACRED server does not offer TLS")
+	// ErrNoPasswords is what a password login gets from a server that speaks BXXP.
+	ErrNoPasswords = errors.New("the SACRED server speaks BXXP, which carries no password login, only OTP and EXTERNAL")
 	// ErrRealm means that the realm asked for is not among the server's.
 	ErrRealm = errors.New("the SACRED server does not offer that realm")
 )

@@ -14,18 +14,20 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/beep"
 	"github.com/amqp-gw/amqp-gw/internal/beep/digestmd5"
+	"github.com/amqp-gw/amqp-gw/internal/beep/otp"
 	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
 )
 
 // login is one SASL exchange. It adds the throttle, the log and the counters to a mechanism.
 type login struct {
 	session   *session
+	name      string
 	mechanism sasl.Server
 	result    *beep.Login
 
 	user    string
 	grant   store.Grant
-	missing error // why the user has no verifier, if so
+	missing error // why the user cannot log in, if so
 }
 
 type throttledError time.Duration
@@ -44,22 +46,42 @@ type loginError string
 
 func (e loginError) Error() string { return string(e) }
 
-func (s *session) newDigestLogin(ctx context.Context, result *beep.Login) sasl.Server {
-	s.active.Store(result.Session)
-	l := &login{session: s, result: result}
-	l.mechanism = digestmd5.NewServer(digestmd5.ServerConfig{
-		Realms:     []string{s.server.options.Realm},
+// mechanisms are the ways to log in. The session leaves out those that its dialect or its TLS rules out.
+func (s *session) mechanisms() []beep.Mechanism {
+	offer := func(name string, mechanism func(context.Context, *login) sasl.Server) beep.Mechanism {
+		return beep.Mechanism{Name: name, New: func(ctx context.Context, result *beep.Login) sasl.Server {
+			s.active.Store(result.Session)
+			l := &login{session: s, name: name, result: result}
+			l.mechanism = mechanism(ctx, l)
+			return l
+		}}
+	}
+	offered := []beep.Mechanism{offer(digestmd5.Name, byPassword), offer(otp.Name, byOTP)}
+	if s.server.options.CertificateName != nil {
+		offered = append(offered, offer(sasl.External, byCertificate))
+	}
+	return offered
+}
+
+func byPassword(ctx context.Context, l *login) sasl.Server {
+	return digestmd5.NewServer(digestmd5.ServerConfig{
+		Realms:     []string{l.session.server.options.Realm},
 		Services:   []string{Service},
-		AcceptHost: s.isOurName,
-		Lookup:     func(user, _ string) (digestmd5.Verifier, bool, error) { return l.lookup(ctx, user) },
-		Authorize: func(_, _, authzid string) error {
-			if authzid != "" {
-				return errOtherAuthID
-			}
-			return nil
+		AcceptHost: l.session.isOurName,
+		Lookup: func(user, _ string) (verifier digestmd5.Verifier, found bool, err error) {
+			secrets, err := l.lookup(ctx, user)
+			found = copy(verifier[:], secrets.Verifier) == len(verifier)
+			return verifier, found, err
 		},
+		Authorize: func(user, _, authzid string) error { return actAsSelf(user, authzid) },
 	})
-	return l
+}
+
+func actAsSelf(user, authzid string) error {
+	if authzid != "" && authzid != user {
+		return errOtherAuthID
+	}
+	return nil
 }
 
 // isOurName keeps a response meant for another server from being replayed here (RFC 3767 section 5).
@@ -75,23 +97,26 @@ func (s *session) isOurName(host string) bool {
 	return chosen != nil && names(*chosen)
 }
 
-func (l *login) lookup(ctx context.Context, user string) (verifier digestmd5.Verifier, found bool, err error) {
+// lookup returns no secrets, and no error, for an account that is unknown or locked.
+func (l *login) lookup(ctx context.Context, user string) (secrets store.Secrets, err error) {
 	options := &l.session.server.options
 	l.user = user
 	if wait := options.Throttle.Blocked(l.session.remote.Addr(), user); wait > 0 {
-		return verifier, false, throttledError(wait)
+		return secrets, throttledError(wait)
 	}
 	if l.missing = CheckName("the name", user); l.missing == nil {
 		ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 		defer cancel()
-		var stored store.Secrets
-		stored, l.grant, l.missing = options.Store.Secrets(ctx, user)
+		secrets, l.grant, l.missing = options.Store.Secrets(ctx, user)
 		if l.missing != nil && !errors.As(l.missing, new(store.Refusal)) {
-			return verifier, false, l.missing
+			return store.Secrets{}, l.missing
 		}
-		found = copy(verifier[:], stored.Verifier) == len(verifier)
 	}
-	return verifier, found, nil
+	return secrets, nil
+}
+
+func isWrong(err error) bool {
+	return errors.Is(err, digestmd5.ErrRefused) || errors.Is(err, otp.ErrRefused) || errors.Is(err, errOtherAuthID) || errors.Is(err, errCertificate)
 }
 
 func (l *login) Next(response []byte) ([]byte, bool, error) {
@@ -102,7 +127,7 @@ func (l *login) Next(response []byte) ([]byte, bool, error) {
 	if err == nil {
 		err = l.admit()
 	}
-	if errors.Is(err, digestmd5.ErrRefused) || errors.Is(err, errOtherAuthID) {
+	if isWrong(err) {
 		l.session.server.options.Throttle.Failed(l.session.remote.Addr(), l.user)
 		err = errors.Join(err, l.missing)
 	}
@@ -110,15 +135,16 @@ func (l *login) Next(response []byte) ([]byte, bool, error) {
 	server := l.session.server
 	server.counters.update(func(c *Stats) { c.Logins[outcome]++ })
 	user := zap.String("user", fmt.Sprintf("%.*s", maxNameBytes, l.user))
+	mechanism := zap.String("mechanism", l.name)
 	if err != nil {
-		server.options.Log.Warn("SACRED login refused", l.session.from(), user, zap.String("outcome", string(outcome)), zap.Error(err))
+		server.options.Log.Warn("SACRED login refused", l.session.from(), user, mechanism, zap.String("outcome", string(outcome)), zap.Error(err))
 		return nil, false, reply
 	}
-	server.options.Log.Debug("SACRED login", l.session.from(), user)
+	server.options.Log.Debug("SACRED login", l.session.from(), user, mechanism)
 	return challenge, true, nil
 }
 
-// admit gives the session the rights of a user who has proven the password.
+// admit gives the session the rights of a user who has proven to own the account.
 func (l *login) admit() error {
 	s := l.session
 	if s.server.options.Throttle.Succeeded(s.remote.Addr(), l.user) > 0 {
@@ -146,10 +172,13 @@ func judge(err error) (LoginOutcome, *beep.Error) {
 		return LoginThrottled, wrong
 	case errors.Is(err, store.ErrLocked):
 		return LoginLocked, wrong
-	case errors.Is(err, digestmd5.ErrRefused), errors.Is(err, errOtherAuthID):
+	case isWrong(err):
 		return LoginFailed, wrong
 	case errors.Is(err, digestmd5.ErrInvalid):
 		return LoginInvalid, &beep.Error{Code: beep.CodeAuthFailed, Text: err.Error()}
+	}
+	if reply, ok := errors.AsType[*beep.Error](err); ok {
+		return otpOutcome(reply), reply
 	}
 	return LoginError, refusal(err)
 }

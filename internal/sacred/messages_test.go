@@ -30,7 +30,14 @@ func create(verifier, rest string) string {
 		`</Realm></DigestMD5AuthInfo></AuthInfo>` + rest + `</s:CreateAccountRequest>`
 }
 
-const rawVerifier = "0123456789abcdef"
+const rawVerifier, sampleState = "0123456789abcdef", "md5 499 ke1235:3712dcb4aa5316c1"
+
+func enrolment(states ...string) (parts string) {
+	for _, state := range states {
+		parts += `<OTP xmlns="urn:amqp-gw:sacred:1">` + state + `</OTP>`
+	}
+	return `<ModifyAccountRequest><AuthInfo>` + parts + `</AuthInfo></ModifyAccountRequest>`
+}
 
 // downloaded returns what a download says after an upload.
 func downloaded(c Credential) []byte {
@@ -55,6 +62,9 @@ func sampleRequests() []request {
 		{op: opCreate, user: "zoë <&>", realm: "r", verifier: []byte(rawVerifier)},
 		{op: opCreate, user: "a", realm: "r", verifier: []byte(rawVerifier), invitation: "TOKEN"},
 		{op: opModify, realm: "r", verifier: []byte(rawVerifier)},
+		{op: opCreate, user: "a", otp: new(sampleState), invitation: "TOKEN"},
+		{op: opModify, realm: "r", verifier: []byte(rawVerifier), otp: new(sampleState)},
+		{op: opModify, otp: new("")},
 		{op: opRemove},
 		{op: opUpload, credential: Credential{Selector: "bare"}},
 		{op: opUpload, credential: Credential{Selector: "empty", Payload: FilePayload([]byte{})}},
@@ -81,7 +91,7 @@ func TestEveryMessageReadsBackAndValidates(t *testing.T) {
 			}
 		}
 	}
-	for _, info := range []Info{{ServerID: "id", Realms: []string{"a", "b"}}, {Status: "<", Realms: []string{"a"}, Invitations: true}} {
+	for _, info := range []Info{{ServerID: "id", Realms: []string{"a", "b"}}, {Status: "<", Realms: []string{"a"}, Invitations: true, OTP: true}} {
 		documents = append(documents, info.marshal())
 		if got, err := parseInfo(info.marshal()); err != nil || !reflect.DeepEqual(got, info) {
 			t.Errorf("%s\nread as %+v, %v", info.marshal(), got, err)
@@ -150,6 +160,9 @@ var requestCodes = map[string]int{
 
 	`<ModifyAccountRequest><AuthInfo><SRP xmlns="urn:x"/></AuthInfo></ModifyAccountRequest>`: 504,
 	create("short", ""): 553,
+
+	enrolment(" MD5 499 KE1235:3712 dcb4 aa53 16c1\n"): 0, enrolment(sampleState, sampleState): 504,
+	enrolment("md4 499 ke1235:3712dcb4aa5316c1"): 553, enrolment("md5 1 ke1235:3712dcb4aa5316c1"): 553, enrolment("md5 499 ke1235"): 553,
 
 	"<InfoRequest>" + strings.Repeat("<a>", maxDepth):                                                                                554,
 	"<InfoRequest>" + strings.Repeat("<a/>", maxRequestNodes):                                                                        554,

@@ -8,6 +8,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/beep"
+	"github.com/amqp-gw/amqp-gw/internal/beep/digestmd5"
 	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
 )
 
@@ -29,7 +30,7 @@ func (s *session) handle(ctx context.Context, message *beep.Request) (beep.Messa
 	defer cancel()
 
 	r, err := parseRequest(message.Body)
-	if insecure := checkSecurity(r.op, message.Session); insecure != nil {
+	if insecure := s.checkSecurity(r.op, message.Session); insecure != nil {
 		err = insecure
 	}
 	var reply []byte
@@ -47,16 +48,18 @@ func (s *session) handle(ctx context.Context, message *beep.Request) (beep.Messa
 }
 
 // checkSecurity applies the table of RFC 3767 section 2.3.1.
-func checkSecurity(op operation, session *beep.Session) error {
+func (s *session) checkSecurity(op operation, session *beep.Session) error {
 	switch {
 	case op == opInfo || op == opUnknown:
 		return nil
 	case session.TLS() == nil:
 		return refuse(beep.CodeEncryptionRequired, fmt.Sprintf("%s needs TLS", op))
-	case op != opCreate && session.Identity() == "":
+	case op == opCreate:
+		return nil
+	case session.Identity() == "":
 		return refuse(beep.CodeAuthRequired, fmt.Sprintf("%s needs a login", op))
 	}
-	return nil
+	return s.server.recheckCertificate(session)
 }
 
 func (s *session) record(r request, user string, err error) {
@@ -68,6 +71,8 @@ func (s *session) record(r request, user string, err error) {
 	switch {
 	case code == beep.CodeAborted:
 		level = zap.ErrorLevel
+	case code == beep.CodeSyntax:
+		err = errors.New("poorly-formed XML") // the parser quotes the text, which may be a credential's
 	case err == nil && (r.op == opInfo || r.op == opDownload):
 		level = zap.DebugLevel
 	}
@@ -90,9 +95,7 @@ func (s *session) perform(ctx context.Context, r request) ([]byte, error) {
 	case opCreate:
 		err = s.server.createAccount(ctx, r)
 	case opModify:
-		if err = s.server.checkRealm(r.realm); err == nil {
-			s.grant, err = accounts.ChangeSecrets(ctx, s.grant, r.verifier, nil)
-		}
+		err = s.modifyAccount(ctx, r)
 	case opRemove:
 		err = accounts.RemoveOwnAccount(ctx, s.grant)
 	case opUpload:
@@ -108,7 +111,7 @@ func (s *session) perform(ctx context.Context, r request) ([]byte, error) {
 }
 
 func (s *Server) info() Info {
-	info := Info{ServerID: "amqp-gw", Realms: []string{s.options.Realm}, Invitations: s.options.Signup != SignupClosed}
+	info := Info{ServerID: "amqp-gw", Realms: []string{s.options.Realm}, Invitations: s.options.Signup != SignupClosed, OTP: true}
 	switch s.options.Signup {
 	case SignupOpen:
 		info.Status = "anybody may create an account"
@@ -120,8 +123,8 @@ func (s *Server) info() Info {
 	return info
 }
 
-func (s *Server) checkRealm(realm string) error {
-	if realm != s.options.Realm {
+func (s *Server) checkRealm(r request) error {
+	if r.verifier != nil && r.realm != s.options.Realm {
 		return refuse(beep.CodeParameterInvalid, fmt.Sprintf("the realm is %s", s.options.Realm))
 	}
 	return nil
@@ -137,10 +140,32 @@ func (s *Server) createAccount(ctx context.Context, r request) error {
 	if err := CheckName("UserId", r.user); err != nil {
 		return refuse(beep.CodeParameterInvalid, err.Error())
 	}
-	if err := s.checkRealm(r.realm); err != nil {
+	if err := s.checkRealm(r); err != nil {
 		return err
 	}
-	return s.options.Store.CreateAccount(ctx, store.NewAccount{Name: r.user, Realm: r.realm, Verifier: r.verifier, Invitation: r.invitation})
+	account := store.NewAccount{Name: r.user, Realm: s.options.Realm, Verifier: r.verifier, Invitation: r.invitation}
+	if r.otp != nil {
+		account.OTP = *r.otp
+	}
+	switch {
+	case account.OTP != "":
+	case r.verifier == nil:
+		return refuse(beep.CodeParameterInvalid, "a new account needs a password or a sequence of one-time passwords")
+	case !s.options.Dialect.Carries(digestmd5.Name) && s.options.CertificateName == nil:
+		return refuse(beep.CodeNotImplemented, "this server speaks BXXP, where no password logs in: create the account with one-time passwords")
+	}
+	return s.options.Store.CreateAccount(ctx, account)
+}
+
+func (s *session) modifyAccount(ctx context.Context, r request) error {
+	err := s.server.checkRealm(r)
+	if err == nil && r.otp != nil {
+		err = s.checkNewSeed(ctx, *r.otp)
+	}
+	if err == nil {
+		s.grant, err = s.server.options.Store.ChangeSecrets(ctx, s.grant, r.verifier, r.otp)
+	}
+	return err
 }
 
 func (s *session) upload(ctx context.Context, r request) error {

@@ -33,7 +33,8 @@ type request struct {
 	user       string     // create
 	invitation string     // create
 	realm      string     // create, modify
-	verifier   []byte     // create, modify
+	verifier   []byte     // create, modify; nil for no password
+	otp        *string    // create, modify: a sequence's encoded state, or "" to end it
 	credential Credential // upload
 	selector   string     // download, delete
 	modified   *time.Time // delete
@@ -70,17 +71,26 @@ func message(name, content string) []byte {
 	return []byte("<sacred:" + name + sacredPrefix + ">" + content + "</sacred:" + name + ">")
 }
 
-func (r request) marshalAuthInfo() string {
-	return "<sacred:AuthInfo><DigestMD5AuthInfo>" +
-		textElement("PasswordVerifier", base64.StdEncoding.EncodeToString(r.verifier)) + textElement("Realm", r.realm) +
-		"</DigestMD5AuthInfo></sacred:AuthInfo>"
+func (r request) marshalAuthInfo() (content string) {
+	if r.verifier != nil {
+		content = "<DigestMD5AuthInfo>" + textElement("PasswordVerifier", base64.StdEncoding.EncodeToString(r.verifier)) +
+			textElement("Realm", r.realm) + "</DigestMD5AuthInfo>"
+	}
+	if r.otp != nil {
+		content += extension("OTP", *r.otp)
+	}
+	return "<sacred:AuthInfo>" + content + "</sacred:AuthInfo>"
 }
 
-// invitationInfo wraps our extension in ds:Object. The schema lets into ProcessInfo only elements
-// that the validator knows, and ds:Object, which it imports, holds anything.
 func invitationInfo(token string) string {
-	return "<sacred:ProcessInfo><ds:Object" + attribute("xmlns:ds", dsNamespace) + attribute("xmlns:gw", extensionNamespace) + ">" +
-		textElement("gw:Invitation", token) + "</ds:Object></sacred:ProcessInfo>"
+	return "<sacred:ProcessInfo>" + extension("Invitation", token) + "</sacred:ProcessInfo>"
+}
+
+// extension wraps an element of ours in ds:Object. The schema's extension points take only elements
+// that the validator knows, and ds:Object, which it imports, holds anything.
+func extension(name, text string) string {
+	return "<ds:Object" + attribute("xmlns:ds", dsNamespace) + attribute("xmlns:gw", extensionNamespace) + ">" +
+		textElement("gw:"+name, text) + "</ds:Object>"
 }
 
 // parseRequest reads a request. Its errors carry the reply code, and op is set even then.
@@ -101,9 +111,9 @@ func parseRequest(document []byte) (request, error) {
 	case opCreate:
 		fields := p.fields(root, "UserId", "AuthInfo", "ProcessInfo?")
 		r.user = p.trimmed(fields["UserId"])
-		r.realm, r.verifier = p.authInfo(fields["AuthInfo"])
+		p.authInfo(fields["AuthInfo"], &r)
 	case opModify:
-		r.realm, r.verifier = p.authInfo(p.fields(root, "AuthInfo", "ProcessInfo?")["AuthInfo"])
+		p.authInfo(p.fields(root, "AuthInfo", "ProcessInfo?")["AuthInfo"], &r)
 	case opRemove:
 		p.fields(root, "ProcessInfo?")
 	case opUpload:
@@ -135,19 +145,24 @@ func (p *parser) deletion(root *element, r *request) {
 	}
 }
 
-func (p *parser) authInfo(e *element) (realm string, verifier []byte) {
-	if e == nil {
-		return "", nil
-	}
-	if len(e.children) == 0 {
+func (p *parser) authInfo(e *element, r *request) {
+	if e != nil && len(e.children) == 0 {
 		p.invalid("AuthInfo is empty")
 	}
-	// Ignoring a part would tell the client that a login was set up which was not.
-	if len(e.children) != 1 || !e.children[0].is("DigestMD5AuthInfo") {
-		p.fail(refuse(beep.CodeNotImplemented, "AuthInfo must hold one DigestMD5AuthInfo and nothing else"))
-		return "", nil
+	for _, part := range extensions(e) {
+		switch {
+		case part.is("DigestMD5AuthInfo") && r.verifier == nil:
+			r.realm, r.verifier = p.digestAuthInfo(part)
+		case isOTP(part) && r.otp == nil:
+			r.otp = new(p.sequence(part))
+		default: // ignoring a part would tell the client that a login was set up which was not
+			p.fail(refuse(beep.CodeNotImplemented, "AuthInfo must hold one DigestMD5AuthInfo, one OTP, or one of each"))
+		}
 	}
-	fields := p.fields(e.children[0], "PasswordVerifier", "Realm")
+}
+
+func (p *parser) digestAuthInfo(e *element) (realm string, verifier []byte) {
+	fields := p.fields(e, "PasswordVerifier", "Realm")
 	verifier = p.base64(fields["PasswordVerifier"])
 	// RFC 3767 does not say whether the hash is raw or in hex.
 	if raw, err := hex.DecodeString(string(verifier)); err == nil && len(raw) == md5.Size {
@@ -159,10 +174,13 @@ func (p *parser) authInfo(e *element) (realm string, verifier []byte) {
 	return p.trimmed(fields["Realm"]), verifier
 }
 
-// extensions returns the elements in a ProcessInfo, looking through ds:Object.
-func extensions(processInfo *element) []*element {
+// extensions returns the elements at an extension point, looking through ds:Object.
+func extensions(point *element) []*element {
+	if point == nil {
+		return nil
+	}
 	var found []*element
-	for _, child := range processInfo.children {
+	for _, child := range point.children {
 		if child.namespace == dsNamespace && child.name.Local == "Object" && len(child.children) > 0 {
 			found = append(found, child.children...)
 		} else {

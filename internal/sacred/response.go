@@ -19,6 +19,12 @@ type Info struct {
 	Realms   []string `json:"realms"`
 	// Invitations tells whether the server takes our invitation extension.
 	Invitations bool `json:"invitations"`
+	// OTP tells whether it takes our extension for one-time passwords.
+	OTP bool `json:"otp"`
+
+	// From the session, and not the InfoResponse:
+	Dialect    beep.Dialect `json:"dialect"`
+	Mechanisms []string     `json:"mechanisms"`
 }
 
 func (i Info) marshal() []byte {
@@ -26,7 +32,11 @@ func (i Info) marshal() []byte {
 	for _, realm := range i.Realms {
 		content += textElement("Realm", realm)
 	}
-	content += "</DigestMD5AuthParams></sacred:AuthParams>"
+	content += "</DigestMD5AuthParams>"
+	if i.OTP {
+		content += extension("OTP", "")
+	}
+	content += "</sacred:AuthParams>"
 	if i.Invitations {
 		content += invitationInfo("")
 	}
@@ -90,9 +100,8 @@ func parseInfo(document []byte) (Info, error) {
 		if len(info.Realms) == 0 {
 			p.invalid("it names no DIGEST-MD5 realm")
 		}
-		if processInfo := root.first("ProcessInfo"); processInfo != nil {
-			info.Invitations = slices.ContainsFunc(extensions(processInfo), isInvitation)
-		}
+		info.OTP = slices.ContainsFunc(extensions(root.first("AuthParams")), isOTP)
+		info.Invitations = slices.ContainsFunc(extensions(root.first("ProcessInfo")), isInvitation)
 	})
 	return info, err
 }

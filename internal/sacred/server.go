@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"net"
 	"net/netip"
@@ -14,6 +15,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/beep"
+	"github.com/amqp-gw/amqp-gw/internal/beep/otp"
 	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
 )
 
@@ -54,8 +56,12 @@ type ServerOptions struct {
 	// Admit gives a new connection its place, or refuses it. Until the login, evict takes the place back.
 	Admit func(source netip.Addr, evict func()) (Ticket, error)
 
-	Realm  string // DefaultRealm
-	Signup Signup // SignupInvite
+	// CertificateName, if set, lets a client certificate that TLS has verified open the account that it names.
+	CertificateName func(*x509.Certificate) (string, error)
+
+	Dialect beep.Dialect // BEEP
+	Realm   string       // DefaultRealm
+	Signup  Signup       // SignupInvite
 	// Hostnames are what clients may call the server, beside the names in its certificates.
 	Hostnames    []string
 	LoginTimeout time.Duration // for a session without a login (10 s)
@@ -66,6 +72,7 @@ type ServerOptions struct {
 // Server serves SACRED. Several may share a store.
 type Server struct {
 	options   ServerOptions
+	otp       *otp.Authenticator
 	counters  counters
 	listeners atomic.Int32
 }
@@ -89,7 +96,11 @@ func NewServer(ctx context.Context, options ServerOptions) (*Server, error) {
 	if err := options.Store.CheckRealm(ctx, options.Realm); err != nil {
 		return nil, err
 	}
-	return &Server{options: options}, nil
+	secret, err := options.Store.DecoySecret(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return &Server{options: options, otp: otp.NewAuthenticator(otpStore{options.Store}, secret)}, nil
 }
 
 // Serve accepts sessions until ctx ends. It then closes the listener, gives requests in flight
@@ -131,7 +142,7 @@ func (s *Server) serveConn(ctx context.Context, conn net.Conn, refusing chan str
 		select {
 		case refusing <- struct{}{}:
 			s.options.Log.Warn("SACRED session refused", zap.Stringer("from", remote), zap.Error(err))
-			_ = beep.Refuse(conn, "", "too many sessions: try again later") // the peer may be gone
+			_ = beep.Refuse(conn, s.options.Dialect, "too many sessions: try again later") // the peer may be gone
 			<-refusing
 		default:
 			conn.Close()

@@ -12,10 +12,14 @@ import (
 	"testing"
 	"time"
 
+	"go.uber.org/zap"
+	"go.uber.org/zap/zaptest/observer"
+
 	"github.com/amqp-gw/amqp-gw/internal/beep"
 	"github.com/amqp-gw/amqp-gw/internal/beep/digestmd5"
 	"github.com/amqp-gw/amqp-gw/internal/devca"
 	"github.com/amqp-gw/amqp-gw/internal/guard"
+	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
 	"github.com/amqp-gw/amqp-gw/test/peers"
 )
 
@@ -324,4 +328,34 @@ func TestTLSResumesAndCanBeSwapped(t *testing.T) {
 	_, err := Dial(patient(t), server.address, config)
 	want(t, err, ErrUntrusted)
 	want(t, alice.Ping(t.Context()), nil)
+}
+
+func TestPoorlyFormedXMLStaysOutOfTheLog(t *testing.T) {
+	core, logged := observer.New(zap.DebugLevel)
+	alice := startServer(t, func(o *ServerOptions) { o.Log = zap.New(core) }).signUp(t, "alice")
+	for _, secret := range []string{"p&hunter2", "p<hunter2>", "p</hunter2>", "p<hunter2/>"} {
+		call, err := alice.Send(t.Context(), []byte(upload("", `<Payload><K xmlns="urn:x">`+secret+`</K></Payload>`)))
+		want(t, err, nil)
+		_, err = call.Wait(t.Context())
+		want(t, err, nil)
+	}
+	if lines := fmt.Sprint(logged.FilterMessage("SACRED request").All()); !strings.Contains(lines, "Upload") || strings.Contains(lines, "hunter2") {
+		t.Errorf("logged %s", lines)
+	}
+}
+
+func TestAFullAccountComesInOneDownload(t *testing.T) {
+	server := startServer(t)
+	alice := server.signUp(t, "alice")
+	_, grant, err := server.store.Secrets(t.Context(), "alice")
+	want(t, err, nil)
+	const tags = "<TimeToLive></TimeToLive>"
+	body := textElement("TimeToLive", strings.Repeat("1", store.MaxAccountBytes/16-len(tags)))
+	for i := range 16 {
+		want(t, server.store.Put(t.Context(), grant, store.Credential{Selector: fmt.Sprint(i), Body: []byte(body)}), nil)
+	}
+	wantCode(t, alice.Upload(t.Context(), file("more", "")), 554)
+	if all, err := alice.DownloadAll(t.Context()); err != nil || len(all) != 16 {
+		t.Errorf("got %d credentials, %v", len(all), err)
+	}
 }

@@ -13,7 +13,6 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/beep"
-	"github.com/amqp-gw/amqp-gw/internal/beep/digestmd5"
 	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
 )
 
@@ -48,9 +47,10 @@ func (s *session) serve(serverCtx context.Context, conn net.Conn) {
 	})()
 	options := &s.server.options
 	err := beep.Serve(ctx, &meteredConn{Conn: conn, exempt: &s.loggedIn}, beep.Config{
+		Dialect:          options.Dialect,
 		Profiles:         []beep.Profile{{URI: profileURI, Handler: s.handle}},
 		TLS:              s.tls,
-		Mechanisms:       []beep.Mechanism{{Name: digestmd5.Name, New: s.newDigestLogin}},
+		Mechanisms:       s.mechanisms(),
 		HandshakeTimeout: options.LoginTimeout,
 		LoginTimeout:     options.LoginTimeout,
 		IdleTimeout:      options.IdleTimeout,

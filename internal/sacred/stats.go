@@ -19,7 +19,7 @@ type LoginOutcome string
 // The outcomes of a login.
 const (
 	LoginOK        LoginOutcome = "ok"
-	LoginFailed    LoginOutcome = "failed" // wrong password or unknown user
+	LoginFailed    LoginOutcome = "failed" // wrong password, unknown user, or no one-time password left
 	LoginLocked    LoginOutcome = "locked"
 	LoginThrottled LoginOutcome = "throttled"
 	LoginInvalid   LoginOutcome = "invalid" // the exchange broke the rules
