@@ -2,8 +2,9 @@
 //
 // A [Bridge] checks a client's password there, fetches the client's own credential for a
 // broker, or opens a [Session] that the client then uses over AMQP. Each call takes one BEEP
-// session: TLS with the server verified, then DIGEST-MD5 with the server's proof checked. The
-// password is never sent. No verdict and no credential is cached here.
+// session: TLS with the server verified, then DIGEST-MD5 with the server's proof checked, or the
+// client's own one-time password. A reusable password is never sent.
+// No verdict and no credential is cached here.
 package beepbridge
 
 import (
@@ -45,6 +46,7 @@ type Options struct {
 	// that all fit before a call's deadline. The last server has whatever time is left.
 	Timeout time.Duration
 	// MaxLogins bounds the logins in progress at each server; 32 by default. Others wait.
+	// As many again, on all servers together, may be waiting for a client's one-time password.
 	MaxLogins int
 	// Observe, if set, is told after each contact how a server did: nil if it is well.
 	// Calls may be concurrent.
@@ -53,10 +55,11 @@ type Options struct {
 
 // Bridge logs in to SACRED servers. It is safe for concurrent use.
 type Bridge struct {
-	options   Options
-	servers   []server
-	preferred atomic.Int64
-	realms    atomic.Pointer[realms] // nil until a login has succeeded
+	options    Options
+	servers    []server
+	challenges chan struct{} // a place for each login by one-time password
+	preferred  atomic.Int64
+	realms     atomic.Pointer[realms] // nil until a login has succeeded
 }
 
 type server struct {
@@ -74,13 +77,14 @@ func New(options Options) (*Bridge, error) {
 		return nil, errors.New("neither Timeout nor MaxLogins may be negative")
 	}
 	options.Timeout = cmp.Or(options.Timeout, 3*time.Second)
-	b := &Bridge{options: options}
+	options.MaxLogins = cmp.Or(options.MaxLogins, 32)
+	b := &Bridge{options: options, challenges: make(chan struct{}, options.MaxLogins)}
 	for _, address := range options.Servers {
 		host, _, err := net.SplitHostPort(address)
 		if err != nil {
 			return nil, fmt.Errorf("a SACRED server is written host:port: %w", err)
 		}
-		slots := make(chan struct{}, cmp.Or(options.MaxLogins, 32))
+		slots := make(chan struct{}, options.MaxLogins)
 		b.servers = append(b.servers, server{address, tlslayer.ClientConfig(host, options.Roots, nil), slots})
 	}
 	return b, nil
@@ -112,22 +116,42 @@ func (b *Bridge) observe(s server, problem error) {
 	}
 }
 
-// work is what a login is for. It owns the session if it keeps it. Its error makes the next server try.
+// work is what a session is for. It owns the session if it keeps it. Its error makes the next server try.
 type work func(context.Context, *sacred.Client) (keep bool, err error)
 
-// logIn asks each server in turn until one gives a verdict.
-func (b *Bridge) logIn(ctx context.Context, user, password string, then work) (account string, err error) {
-	// Bytes that are not UTF-8 could be a second spelling, in ISO 8859-1, of somebody's name.
+// checkName refuses bytes that are not UTF-8, which could be a second spelling, in ISO 8859-1, of somebody's name.
+func checkName(user string) error {
 	if err := sacred.CheckName("the name", user); err != nil {
-		return "", fmt.Errorf("%w: %w", ErrDenied, err)
+		return fmt.Errorf("%w: %w", ErrDenied, err)
 	}
+	return nil
+}
+
+func (b *Bridge) logIn(ctx context.Context, user, password string, then work) (account string, err error) {
+	if err := checkName(user); err != nil {
+		return "", err
+	}
+	err = b.reach(ctx, func(ctx context.Context, client *sacred.Client) (bool, error) {
+		if err := b.authenticate(ctx, client, user, password); err != nil {
+			return false, err
+		}
+		return then(ctx, client)
+	})
+	if err != nil {
+		return "", err
+	}
+	return b.Account(user), nil
+}
+
+// reach asks each server in turn until one gives a verdict.
+func (b *Bridge) reach(ctx context.Context, do work) error {
 	var causes []string
 	verdict := ErrMisconfigured
 	first := int(b.preferred.Load())
 	for tried := range b.servers {
 		i := (first + tried) % len(b.servers)
 		attempt, cancel := b.share(ctx, len(b.servers)-tried)
-		err := b.attempt(attempt, b.servers[i], user, password, then)
+		err := b.attempt(attempt, b.servers[i], do)
 		outOfTime := attempt.Err() != nil
 		cancel()
 		if err == nil || isVerdict(err) {
@@ -135,11 +159,11 @@ func (b *Bridge) logIn(ctx context.Context, user, password string, then work) (a
 		}
 		switch {
 		case err == nil:
-			return b.Account(user), nil
+			return nil
 		case errors.Is(err, sacred.ErrThrottled): // another server would only grant more guesses
-			return "", fmt.Errorf("%w: %w", ErrUnavailable, err)
+			return fmt.Errorf("%w: %w", ErrUnavailable, err)
 		case isVerdict(err):
-			return "", fmt.Errorf("%w: %w", ErrDenied, err)
+			return fmt.Errorf("%w: %w", ErrDenied, err)
 		case outOfTime || mayPass(err):
 			verdict = ErrUnavailable
 		}
@@ -147,7 +171,7 @@ func (b *Bridge) logIn(ctx context.Context, user, password string, then work) (a
 			break
 		}
 	}
-	return "", fmt.Errorf("%w: %s", verdict, strings.Join(causes, "; "))
+	return fmt.Errorf("%w: %s", verdict, strings.Join(causes, "; "))
 }
 
 func isVerdict(err error) bool {
@@ -170,7 +194,7 @@ func (b *Bridge) share(ctx context.Context, serversLeft int) (context.Context, c
 	return context.WithTimeout(ctx, min(b.options.Timeout, time.Until(deadline)/time.Duration(serversLeft+1)))
 }
 
-func (b *Bridge) attempt(ctx context.Context, s server, user, password string, then work) error {
+func (b *Bridge) attempt(ctx context.Context, s server, do work) error {
 	select {
 	case s.slots <- struct{}{}:
 	case <-ctx.Done():
@@ -192,10 +216,7 @@ func (b *Bridge) attempt(ctx context.Context, s server, user, password string, t
 	began := time.Now()
 	client, err := sacred.Dial(ctx, s.address, s.tls)
 	if err == nil {
-		if err = b.authenticate(ctx, client, user, password); err == nil {
-			keep, err = then(ctx, client)
-		}
-		if err != nil {
+		if keep, err = do(ctx, client); err != nil {
 			err = fmt.Errorf("%s: %w", s.address, err)
 		}
 	}

@@ -91,13 +91,29 @@ func (b *Bridge) Credential(ctx context.Context, user, password, selector string
 	if problem == nil {
 		credential, problem = readCredential(ctx, stored, password)
 	}
-	switch {
-	case errors.Is(problem, ErrUnavailable):
+	if errors.Is(problem, ErrUnavailable) {
 		return "", Credential{}, problem
-	case problem != nil:
-		return account, Credential{}, fmt.Errorf("%w: %q in the account %q: %w", ErrCredential, selector, account, problem)
 	}
-	return account, credential, nil
+	return account, credential, unusable(account, selector, problem)
+}
+
+// Credential downloads the account's broker credential as [Bridge.Credential] does, but opens no encrypted key.
+func (s *Session) Credential(ctx context.Context, selector string) (credential Credential, err error) {
+	stored, err := s.client.Download(ctx, selector)
+	if err == nil {
+		credential, err = readCredential(ctx, stored, "")
+	}
+	if err != nil && (mayPass(err) || ctx.Err() != nil) {
+		return Credential{}, fmt.Errorf("%w: %w", ErrUnavailable, err)
+	}
+	return credential, unusable(s.account, selector, err)
+}
+
+func unusable(account, selector string, problem error) error {
+	if problem == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: %q in the account %q: %w", ErrCredential, selector, account, problem)
 }
 
 func readCredential(ctx context.Context, stored sacred.Credential, passphrase string) (Credential, error) {
@@ -107,9 +123,12 @@ func readCredential(ctx context.Context, stored sacred.Credential, passphrase st
 		return Credential{}, err
 	}
 	c, err := parseCredential(ctx, file, passphrase)
+	if err != nil {
+		return Credential{}, err
+	}
 	hint := strings.TrimSpace(stored.TimeToLive)
-	if err != nil || hint == "" {
-		return c, err
+	if hint == "" {
+		return c, nil
 	}
 	seconds, err := strconv.ParseUint(hint, 10, 64)
 	if err != nil {

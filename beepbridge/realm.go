@@ -16,21 +16,33 @@ type realms struct {
 	offered []string
 }
 
+// realmsAmong returns the fixed realms, or else those that a server's offer would make.
+func (b *Bridge) realmsAmong(offered []string) *realms {
+	if fixed := b.realms.Load(); fixed != nil {
+		return fixed
+	}
+	r := &realms{home: b.options.Realm, offered: offered}
+	if r.home == "" && len(offered) > 0 {
+		r.home = offered[0]
+	}
+	return r
+}
+
 // authenticate logs in to the account that name spells.
 func (b *Bridge) authenticate(ctx context.Context, client *sacred.Client, name, password string) error {
 	var used *realms
 	err := client.LoginChoosing(ctx, password, func(offered []string) (user, realm string) {
-		if used = b.realms.Load(); used == nil {
-			used = &realms{home: b.options.Realm, offered: offered}
-			if used.home == "" && len(offered) > 0 {
-				used.home = offered[0]
-			}
-		}
+		used = b.realmsAmong(offered)
 		return used.split(name)
 	})
-	if err != nil || b.realms.CompareAndSwap(nil, used) {
+	if err != nil {
 		return err
 	}
+	return b.fixRealms(used)
+}
+
+func (b *Bridge) fixRealms(used *realms) error {
+	b.realms.CompareAndSwap(nil, used)
 	if fixed := b.realms.Load(); fixed.home != used.home || !slices.Equal(fixed.offered, used.offered) {
 		return fmt.Errorf("%w: its realms differ from another server's", sacred.ErrRealm)
 	}

@@ -46,6 +46,9 @@ func (e OptionErrors) add(option string, err error) {
 }
 
 const (
+	// OTP is the mechanism that Options.OneTime answers.
+	OTP = "OTP"
+
 	xoauth2      = "XOAUTH2"
 	scram256     = "SCRAM-SHA-256"
 	scram256Plus = "SCRAM-SHA-256-PLUS"
@@ -53,7 +56,7 @@ const (
 )
 
 // mechanisms are all that the gateway answers itself, best first.
-var mechanisms = []string{sasl.External, scram256Plus, scram512, scram256, sasl.Plain, sasl.OAuthBearer, xoauth2, sasl.Anonymous}
+var mechanisms = []string{sasl.External, scram256Plus, scram512, scram256, sasl.Plain, sasl.OAuthBearer, xoauth2, OTP, sasl.Anonymous}
 
 // Peer is what is known of a client before SASL.
 type Peer struct {
@@ -75,6 +78,7 @@ type Directory interface {
 type Options struct {
 	Users           *Users
 	Directory       Directory
+	OneTime         OneTime // needs Directory, whose accounts it opens
 	Tokens          *Tokens
 	CertificateName tlslayer.NameField // where EXTERNAL finds the name
 	Anonymous       bool
@@ -138,6 +142,8 @@ func (o Options) obstacle(mechanism string) string {
 		return "needs a users file, a directory or a token issuer"
 	case (mechanism == sasl.OAuthBearer || mechanism == xoauth2) && o.Tokens == nil:
 		return "needs a token issuer"
+	case mechanism == OTP && o.OneTime == nil:
+		return "needs a SACRED server"
 	case mechanism == sasl.Anonymous && !o.Anonymous:
 		return "needs anonymous clients to be allowed"
 	}
@@ -147,9 +153,9 @@ func (o Options) obstacle(mechanism string) string {
 func (o Options) hasPasswords() bool { return o.Users != nil || o.Directory != nil }
 
 // offersByDefault holds SCRAM back unless every password has a verifier, since some
-// clients prefer it whatever the order, and do not fall back.
+// clients prefer it whatever the order, and do not fall back. They prefer OTP too.
 func (o Options) offersByDefault(mechanism string) bool {
-	if o.obstacle(mechanism) != "" {
+	if mechanism == OTP || o.obstacle(mechanism) != "" {
 		return false
 	}
 	return !isSCRAM(mechanism) || (o.Directory == nil && o.Tokens == nil && o.Users.allHave(verifierKind(mechanism)))

@@ -53,6 +53,8 @@ func (a *Authenticator) Start(ctx context.Context, mechanism string, peer Peer, 
 		e.next = e.bearer
 	case scram256, scram256Plus, scram512:
 		e.next = e.scramFirst
+	case OTP:
+		e.next = e.otp
 	case sasl.Anonymous:
 		e.next = func([]byte) ([]byte, error) { return nil, e.admit(Anonymous(), "") }
 	}

@@ -124,7 +124,9 @@ func (a *Authenticator) askSource(ctx context.Context, peer Peer, user, password
 		identity, err = toHashing.run(ctx, peer.Address, cap(hashing), askUsers)
 	} else {
 		width := cmp.Or(a.options.DirectoryLogins, maxLDAPConnections)
-		identity, err = a.toDirectory.run(ctx, peer.Address, width, func() (Identity, error) { return a.askDirectory(ctx, user, password) })
+		identity, err = a.toDirectory.run(ctx, peer.Address, width, func() (Identity, error) {
+			return a.fromDirectory(a.options.Directory.CheckPassword(ctx, user, password))
+		})
 	}
 	if errors.Is(err, ErrDenied) {
 		select {
@@ -135,8 +137,7 @@ func (a *Authenticator) askSource(ctx context.Context, peer Peer, user, password
 	return identity, err
 }
 
-func (a *Authenticator) askDirectory(ctx context.Context, user, password string) (Identity, error) {
-	found, err := a.options.Directory.CheckPassword(ctx, user, password)
+func (a *Authenticator) fromDirectory(found Identity, err error) (Identity, error) {
 	switch {
 	case errors.Is(err, ErrDenied), errors.Is(err, ErrUnavailable), errors.Is(err, ErrMisconfigured):
 		return Identity{}, err

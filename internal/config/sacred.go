@@ -118,8 +118,8 @@ func (r *Route) validateSacredLogin(p *problems) {
 		p.add("TLS_CLIENT_NAME", "has no effect, as "+need+"; leave it out")
 	}
 	for _, mechanism := range r.Identity.Mechanisms {
-		if mechanism != "PLAIN" {
-			p.add("MECHANISMS", fmt.Sprintf("%s leaves the gateway no password, but %s; offer PLAIN alone", mechanism, need))
+		if mechanism != "PLAIN" && mechanism != "OTP" {
+			p.add("MECHANISMS", fmt.Sprintf("%s leaves the gateway no password, but %s; offer only PLAIN or OTP", mechanism, need))
 		}
 	}
 }

@@ -17,11 +17,12 @@ import (
 
 // sacredRoute is a route's way into SACRED, and its auth.Directory.
 type sacredRoute struct {
-	bridge   *beepbridge.Bridge
-	servers  map[string]*sacredServer // by address
-	isEnd    bool                     // SACRED is the upstream
-	selector string                   // of the broker credential; "" if none is used
-	logins   sacredLogins
+	bridge     *beepbridge.Bridge
+	servers    map[string]*sacredServer // by address
+	isEnd      bool                     // SACRED is the upstream
+	selector   string                   // of the broker credential; "" if none is used
+	logins     sacredLogins
+	challenges openChallenges
 }
 
 // sacredServer is what is known of a server. It outlives a reload.
@@ -64,7 +65,7 @@ func (l *loading) sacredDirectory(r *route, options *auth.Options) {
 	if r.sacred == nil {
 		return
 	}
-	options.Directory = r.sacred
+	options.Directory, options.OneTime = r.sacred, r.sacred.relayOTP
 	if r.Upstream.Login != config.LoginSacred {
 		return
 	}
@@ -127,7 +128,7 @@ func sacredVerdict(err error) error {
 	case errors.Is(err, beepbridge.ErrCredential):
 		return credentialRefusal(err)
 	case errors.Is(err, beepbridge.ErrMisconfigured):
-		return fmt.Errorf("%w: %w; check SACRED, SACRED_CA and SACRED_REALM, and reload if the server's realms have changed", auth.ErrMisconfigured, err)
+		return fmt.Errorf("%w: %w; check SACRED, SACRED_CA, SACRED_REALM and MECHANISMS, and reload if the server's realms have changed", auth.ErrMisconfigured, err)
 	}
 	return fmt.Errorf("%w: %w", auth.ErrUnavailable, err)
 }
@@ -135,7 +136,7 @@ func sacredVerdict(err error) error {
 // confirmSacredLogin checks a password again that AUTH_CACHE may have from before the account was changed.
 func (h *handshake) confirmSacredLogin(exchange auth.Exchange) error {
 	s := h.route.sacred
-	if s == nil || h.identity.Source != auth.SourceDirectory || h.route.Upstream.Login == config.LoginSacred {
+	if s == nil || h.identity.Source != auth.SourceDirectory || h.mechanism == auth.OTP || h.route.Upstream.Login == config.LoginSacred {
 		return nil
 	}
 	change, changed := s.logins.lastChange(h.identity.Name)

@@ -24,6 +24,8 @@ func (h *handshake) logInThroughSacred(exchange auth.Exchange) error {
 	switch {
 	case h.identity.Source != auth.SourceDirectory:
 		return fmt.Errorf("%w: the client has no SACRED account; see UPSTREAM_LOGIN", auth.ErrMisconfigured)
+	case !h.route.sacred.isEnd && h.mechanism == auth.OTP:
+		return h.presentCredential(h.downloadAfterOTP())
 	case !h.route.sacred.isEnd:
 		return h.logInWithOwnCredential(exchange)
 	case h.sacredSession != nil:

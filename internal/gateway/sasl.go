@@ -98,15 +98,18 @@ func (h *handshake) converse(mechanism sasl.Server, response []byte) ([]byte, er
 		if sent == maxChallenges {
 			return nil, fmt.Errorf("%w: the exchange goes on after %d challenges", auth.ErrDenied, maxChallenges)
 		}
-		if err := saslframe.Write(h.client, saslframe.Challenge{Data: challenge}); err != nil {
+		if response, err = h.ask(challenge); err != nil {
 			return nil, err
 		}
-		answer, err := readSASL[saslframe.Response](h)
-		if err != nil {
-			return nil, err
-		}
-		response = answer.Data
 	}
+}
+
+func (h *handshake) ask(challenge []byte) (response []byte, err error) {
+	if err := saslframe.Write(h.client, saslframe.Challenge{Data: challenge}); err != nil {
+		return nil, err
+	}
+	answer, err := readSASL[saslframe.Response](h)
+	return answer.Data, err
 }
 
 func readSASL[T saslframe.Init | saslframe.Response](h *handshake) (want T, err error) {
