@@ -18,7 +18,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
 )
 
-// sacredTLS is the SACRED server's certificate, which is all that it reloads.
+// sacredTLS is the SACRED server's certificate and its trust in clients', which is all that it reloads.
 type sacredTLS struct {
 	current atomic.Pointer[tls.Config]
 	failed  atomic.Bool
