@@ -250,3 +250,11 @@ func FuzzMessages(f *testing.F) {
 		}
 	})
 }
+
+func TestInfoMayHoldWhatTheClientDoesNotKnow(t *testing.T) {
+	got, err := parseInfo([]byte(`<InfoResponse xmlns:x="urn:x"><x:Motto/><ServerId>id</ServerId><AuthParams><x:SRP/>` +
+		`<DigestMD5AuthParams><Realm>a</Realm><Realm>b</Realm></DigestMD5AuthParams></AuthParams><ProcessInfo><x:Phone/></ProcessInfo></InfoResponse>`))
+	if err != nil || !reflect.DeepEqual(got, Info{ServerID: "id", Realms: []string{"a", "b"}}) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}

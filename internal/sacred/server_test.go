@@ -359,3 +359,18 @@ func TestAFullAccountComesInOneDownload(t *testing.T) {
 		t.Errorf("got %d credentials, %v", len(all), err)
 	}
 }
+
+func TestADownloadWithoutASelectorIsForAll(t *testing.T) {
+	alice := startServer(t).signUp(t, "alice")
+	want(t, alice.Upload(t.Context(), file("one", "")), nil)
+	want(t, alice.Upload(t.Context(), file("two", "")), nil)
+	for _, selector := range []string{"", "<CredentialSelector/>"} {
+		call, err := alice.Send(t.Context(), message("DownloadRequest", selector))
+		want(t, err, nil)
+		reply, err := call.body(t.Context())
+		want(t, err, nil)
+		if all, err := parseDownload(reply); err != nil || len(all) != 2 {
+			t.Errorf("%q: got %v, %v", selector, all, err)
+		}
+	}
+}
