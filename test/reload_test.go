@@ -209,3 +209,28 @@ func TestANewGatewayTakesThePortBeforeTheOldOneLeaves(t *testing.T) {
 		t.Errorf("without REUSE_PORT: %+v", result)
 	}
 }
+
+func TestAHandshakeUnderWayCountsAgainstALoweredLimit(t *testing.T) {
+	t.Parallel()
+	const rules = "rules: [{name: r, max_connections: %d}]"
+	policy := peers.WriteFile(t, "policy.yaml", fmt.Sprintf(rules, 5))
+	g := peers.StartGateway(t, peers.Settings{"UPSTREAM": wire.StartBroker(t).URL, "POLICY_FILE": policy, "HANDSHAKE_TIMEOUT": "2m"})
+	first, late := wire.DialTLS(t, g).Enter("alice"), wire.DialTLS(t, g).Try(aliceInit, saslframe.OK)
+	rewriteAndReload(t, g, "reloaded", policy, fmt.Sprintf(rules, 1))
+	late.Send(wire.AMQP, wire.Open("")).ExpectOpen()
+	late.ExpectClose(amqp.ResourceLimitExceeded, "limit of 1")
+	first.ExpectAlive()
+}
+
+func TestAReloadClosesARemoteGuestThatIsNoLongerAllowed(t *testing.T) {
+	t.Parallel()
+	file := peers.WriteFile(t, "gw.yaml", "allow_remote_guest: true")
+	g := peers.StartGateway(t, peers.Settings{"UPSTREAM": wire.StartBroker(t).URL, "PROXY_FROM": "127.0.0.1", "CONFIG": file})
+	enter := func(user string) *wire.Conn {
+		return wire.Dial(t, g.Address).Send(proxyHeader(t, 1, "192.0.2.7")).StartTLS(wire.Trusting(g)).Enter(user)
+	}
+	guest, alice := enter("guest"), enter("alice")
+	rewriteAndReload(t, g, "reloaded", file, "allow_remote_guest: false")
+	guest.ExpectClose(amqp.UnauthorizedAccess, "guest")
+	alice.ExpectAlive()
+}

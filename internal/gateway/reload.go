@@ -82,10 +82,21 @@ func (g *Gateway) recheckAll(st *state) (closed int) {
 	return closed
 }
 
+// recheckLatecomer judges a session that has not started yet by a state newer than its handshake's.
 func (g *Gateway) recheckLatecomer(s *session) {
 	g.reloading.Lock()
-	defer g.reloading.Unlock()
-	g.recheck(g.state.Load(), s)
+	grant, stays := g.recheck(g.state.Load(), s)
+	g.reloading.Unlock()
+	if !stays || grant == nil {
+		return
+	}
+	s.releaseSlot()
+	release, err := g.fleet.Acquire(g.life, s.slotKey(), grant.MaxConnections())
+	if err != nil {
+		s.close(amqp.ResourceLimitExceeded, settingsChanged+limitSentence(grant.MaxConnections()))
+		return
+	}
+	s.releaseSlot = release
 }
 
 const settingsChanged = "the gateway's settings have changed: "
@@ -124,20 +135,18 @@ func (st *state) recheckTransport(r *route, v *visitor) error {
 		return errors.New("this page's origin is no longer allowed")
 	case r.TLS.RequireClientCert && !v.hasCertificate():
 		return errNoCertificate
-	case r.clientCA != nil && v.hasCertificate():
-		return r.clientCA.VerifyClient(*v.tls)
+	case r.clientCA != nil && v.hasCertificate() && r.clientCA.VerifyClient(*v.tls) != nil:
+		// Not the cause itself, which names the operator's files. Its next handshake logs that.
+		return errors.New("the client certificate is revoked, expired or no longer trusted")
 	}
 	return nil
 }
 
 // recheckIdentity returns the groups that the client now has.
 func (r *route) recheckIdentity(v *visitor) (groups []string, err error) {
-	if r.Upstream.Login == config.LoginPassthrough {
-		if err := r.checkGuest(v.user, v); err != nil {
-			return nil, err
-		}
-	}
 	switch {
+	case v.remoteGuest && !r.Identity.AllowRemoteGuest:
+		err = errRemoteGuest
 	case r.auth != nil:
 		return r.auth.Recheck(v.identity, v.peer())
 	case v.identity.Source == auth.SourceAnonymous && !r.Identity.AllowAnonymous:

@@ -24,7 +24,7 @@ type backend interface {
 	Regrant(grant *policy.Grant) error
 }
 
-// session is an admitted client. Nothing in it changes.
+// session is an admitted client. Nothing in it changes once it has started.
 type session struct {
 	visitor
 	backend     backend
@@ -43,6 +43,8 @@ func (g *Gateway) startSession(h *handshake, b backend) {
 	s := &session{visitor: h.visitor, backend: b, broker: h.broker, ticket: h.ticket, releaseSlot: h.releaseSlot}
 	if s.broker != nil {
 		s.upstream = s.broker.Broker
+	} else {
+		s.upstream = h.route.Upstream.Endpoints[0].String()
 	}
 	took := time.Since(s.since)
 	g.metrics.handshakes.WithLabelValues(s.routeName, "admitted").Inc()
