@@ -89,9 +89,12 @@ func (c *Config) validateLimits(p *problems) {
 
 // Routes inherit only the certificate: one tenant's accounts must not open another's broker by omission.
 func (c *Config) validateNoStrayRouteSettings(p *problems) {
-	inherited := []string{"TLS_CERT", "TLS_KEY", "TLS_KEY_PASSWORD"}
+	inUse := []string{"TLS_CERT", "TLS_KEY", "TLS_KEY_PASSWORD"}
+	if c.Origin.Given("SACRED_STORE") { // the same settings serve `sacred serve`
+		inUse = append(inUse, "SACRED_REALM")
+	}
 	for _, name := range routeSettings.names() {
-		if c.Origin.Given(name) && !slices.Contains(inherited, name) {
+		if c.Origin.Given(name) && !slices.Contains(inUse, name) {
 			p.add(name, "would have no effect, as routes do not inherit it; "+
 				"move it into the routes, or set UPSTREAM to make a default route")
 		}

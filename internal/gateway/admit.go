@@ -60,6 +60,9 @@ func (h *handshake) admit() (err error) {
 func (v *visitor) slotKey() string { return v.routeName + "/" + v.identity.Name }
 
 func limitSentence(limit int) string {
+	if limit == 1 {
+		return "this user has reached the limit of 1 connection"
+	}
 	return fmt.Sprintf("this user has reached the limit of %d connections", limit)
 }
 

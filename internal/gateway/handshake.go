@@ -43,6 +43,8 @@ type visitor struct {
 	login     config.Login // likewise
 	vhost     string
 	dialect   policy.Dialect
+
+	remoteGuest bool // it is the broker's guest, from outside loopback
 }
 
 func (v *visitor) peer() auth.Peer {

@@ -76,11 +76,17 @@ func (h *handshake) relayToBroker(brokerUser string, login upstream.Login) (step
 // checkGuest keeps a broker's well-known account as local as the broker means it to be:
 // seen from there, every client of a sidecar is on loopback.
 func (r *route) checkGuest(brokerUser string, v *visitor) error {
-	if strings.EqualFold(strings.TrimSpace(brokerUser), "guest") && !v.source.Addr().IsLoopback() && !r.Identity.AllowRemoteGuest {
-		return fmt.Errorf("%w: guest may connect from loopback only, unless ALLOW_REMOTE_GUEST is set", auth.ErrDenied)
+	if !strings.EqualFold(strings.TrimSpace(brokerUser), "guest") || v.source.Addr().IsLoopback() {
+		return nil
+	}
+	v.remoteGuest = true
+	if !r.Identity.AllowRemoteGuest {
+		return errRemoteGuest
 	}
 	return nil
 }
+
+var errRemoteGuest = fmt.Errorf("%w: guest may connect from loopback only, unless ALLOW_REMOTE_GUEST is set", auth.ErrDenied)
 
 // verdictOf returns nil for the broker's ok, and for a challenge that the client may answer.
 func verdictOf(step upstream.Step, mechanism string) error {
