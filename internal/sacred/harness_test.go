@@ -138,7 +138,9 @@ func file(selector, content string) Credential {
 	return Credential{Selector: selector, Payload: FilePayload([]byte(content))}
 }
 
-func wantFile(t *testing.T, client *Client, selector, content string) Credential {
+// wantFile checks the credential "k".
+func wantFile(t *testing.T, client *Client, content string) Credential {
+	const selector = "k"
 	t.Helper()
 	credential, err := client.Download(t.Context(), selector)
 	want(t, err, nil)

@@ -55,7 +55,7 @@ func TestASequenceRunsOutAndIsRenewed(t *testing.T) {
 
 		wantCode(t, last.BeginOTP(ctx, newSequence(t, "seed", 5)), 553)
 		want(t, last.BeginOTP(ctx, newSequence(t, "second", 5)), nil)
-		wantFile(t, last, "k", "secret")
+		wantFile(t, last, "secret")
 		wantCode(t, first.BeginOTP(ctx, newSequence(t, "second", 5)), 530)
 
 		want(t, server.loginOTP(t, "alice", func(challenge otp.Params) (string, error) {

@@ -197,7 +197,7 @@ func TestCredentials(t *testing.T) {
 	server, ctx := startServer(t), t.Context()
 	alice, bob := server.signUp(t, "alice"), server.signUp(t, "bob")
 	want(t, alice.Upload(ctx, file("k", "one")), nil)
-	first, second := wantFile(t, alice, "k", "one"), file("k", "two")
+	first, second := wantFile(t, alice, "one"), file("k", "two")
 	second.LastModified = first.LastModified
 	want(t, alice.Upload(ctx, second), nil)
 	wantCode(t, alice.Upload(ctx, first), 557)
@@ -210,7 +210,7 @@ func TestCredentials(t *testing.T) {
 	if all, err := bob.DownloadAll(ctx); err != nil || len(all) != 0 {
 		t.Errorf("bob has %v, %v", all, err)
 	}
-	want(t, alice.Delete(ctx, "k", new(wantFile(t, alice, "k", "two").LastModified)), nil)
+	want(t, alice.Delete(ctx, "k", new(wantFile(t, alice, "two").LastModified)), nil)
 }
 
 func TestRawRequestsArePipelinedInOrder(t *testing.T) {
@@ -251,7 +251,7 @@ func TestLimitsLeaveTheSessionUsable(t *testing.T) {
 	wantCode(t, err, 554)
 	largest := strings.Repeat("x", MaxFileBytes)
 	want(t, alice.Upload(ctx, file("k", largest)), nil)
-	wantFile(t, alice, "k", largest)
+	wantFile(t, alice, largest)
 
 	want(t, mustDial(t, server.address).Upload(ctx, file("k", largest)), ErrUnreachable) // too much without a login
 }
