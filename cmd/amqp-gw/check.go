@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -44,7 +43,7 @@ func (c checkCommand) Run(ctx context.Context) error {
 		err = errors.New(strings.Join(result.Problems, "\n"))
 	}
 	if c.JSON {
-		return errors.Join(err, json.NewEncoder(os.Stdout).Encode(result))
+		return errors.Join(err, printJSON(result))
 	}
 	printWarnings(result.Warnings)
 	if err != nil {

@@ -1,10 +1,8 @@
 package main
 
 import (
-	"bufio"
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
@@ -13,8 +11,6 @@ import (
 	"strings"
 	"text/tabwriter"
 	"time"
-	"unicode"
-	"unicode/utf16"
 
 	"github.com/dustin/go-humanize"
 
@@ -83,7 +79,10 @@ func (c listConnectionsCommand) Run(ctx context.Context) error {
 		defer fmt.Fprintf(os.Stderr, "These are the newest %d of %d; --limit 0 lists all.\n", len(list), matching)
 	}
 	if c.JSON {
-		return printConnectionsJSON(list, matching)
+		return printJSON(struct {
+			Connections []gateway.Connection `json:"connections"`
+			Matching    int                  `json:"matching"`
+		}{list, matching})
 	}
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "ID\tUSER\tADDRESS\tLOGIN\tROUTE\tVHOST\tUPSTREAM\tAGE\tIN\tOUT")
@@ -94,29 +93,6 @@ func (c listConnectionsCommand) Run(ctx context.Context) error {
 			humanize.IBytes(uint64(c.BytesIn)), humanize.IBytes(uint64(c.BytesOut)))
 	}
 	return table.Flush()
-}
-
-// printConnectionsJSON also escapes the controls that JSON lets stand, such as CSI and the right-to-left override.
-func printConnectionsJSON(list []gateway.Connection, matching int) error {
-	text, err := json.Marshal(struct {
-		Connections []gateway.Connection `json:"connections"`
-		Matching    int                  `json:"matching"`
-	}{list, matching})
-	if err != nil {
-		return err
-	}
-	out := bufio.NewWriter(os.Stdout)
-	for _, r := range string(text) {
-		if unicode.IsGraphic(r) {
-			fmt.Fprint(out, string(r))
-			continue
-		}
-		for _, unit := range utf16.AppendRune(nil, r) {
-			fmt.Fprintf(out, `\u%04x`, unit)
-		}
-	}
-	fmt.Fprintln(out)
-	return out.Flush()
 }
 
 type closeConnectionsCommand struct {

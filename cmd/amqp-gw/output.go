@@ -1,10 +1,15 @@
 package main
 
 import (
+	"encoding/json"
+	"os"
 	"strconv"
 	"strings"
 	"unicode"
 )
+
+// printJSON also escapes the controls that JSON lets stand, such as CSI and the right-to-left override.
+func printJSON[T any](value T) error { return json.NewEncoder(escaping{os.Stdout}).Encode(value) }
 
 // printable escapes control characters, so that a peer's text cannot drive the terminal.
 func printable(text string) string {

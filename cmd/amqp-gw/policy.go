@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -73,7 +72,7 @@ func (c *policyCheckCommand) Run() error {
 	}
 	switch {
 	case c.Options.JSON:
-		return errors.Join(err, json.NewEncoder(os.Stdout).Encode(result))
+		return errors.Join(err, printJSON(result))
 	case err != nil:
 		return err
 	case result.Rules == 0:

@@ -2,11 +2,9 @@ package main
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
 	"strings"
 
 	"github.com/dustin/go-humanize"
@@ -52,7 +50,7 @@ func (c *policyExplainCommand) Run() error {
 	}
 	result := c.explain(rules, dialect)
 	if c.Options.JSON {
-		err = json.NewEncoder(os.Stdout).Encode(result)
+		err = printJSON(result)
 	} else {
 		result.print(c.Options.Dialect == "")
 	}

@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
-	"encoding/json"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -63,7 +61,7 @@ func (c probeCommand) Run(ctx context.Context) error {
 		}
 	})
 	if c.JSON {
-		err = json.NewEncoder(os.Stdout).Encode(result)
+		err = printJSON(result)
 	}
 	if !result.OK {
 		return fmt.Errorf("the probe failed at the step %q", result.Steps[len(result.Steps)-1].Name)

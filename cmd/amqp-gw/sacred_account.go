@@ -2,9 +2,7 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
-	"os"
 	"strings"
 
 	"github.com/amqp-gw/amqp-gw/internal/beep"
@@ -25,7 +23,7 @@ func (c *sacredInfoCommand) Run(ctx context.Context) error {
 			return err
 		}
 		if c.JSON {
-			return json.NewEncoder(os.Stdout).Encode(info)
+			return printJSON(info)
 		}
 		_, err = fmt.Printf("Server: %s\nRealms: %s\nStatus: %s\nLogins: %s, over %s\n",
 			printable(info.ServerID), printable(strings.Join(info.Realms, ", ")), printable(info.Status),

@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"fmt"
 	"os"
 	"strings"
@@ -38,7 +37,7 @@ func (f usersFileFlags) report(result, name string) error {
 		printWarnings(users.Warnings())
 	}
 	if f.JSON {
-		return json.NewEncoder(os.Stdout).Encode(map[string]string{"name": name, "result": result})
+		return printJSON(map[string]string{"name": name, "result": result})
 	}
 	_, err := fmt.Println(result, printable(name))
 	return err
@@ -107,7 +106,7 @@ func (c userListCommand) Run() error {
 	}
 	printWarnings(users.Warnings())
 	if c.JSON {
-		return json.NewEncoder(os.Stdout).Encode(users.Accounts())
+		return printJSON(users.Accounts())
 	}
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "NAME\tHASHES\tGROUPS")
