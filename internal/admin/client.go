@@ -78,7 +78,7 @@ func (c Client) call(ctx context.Context, method string, target *url.URL, want i
 	}
 	response, err := httpClient.Do(request)
 	if err != nil {
-		return nil, fmt.Errorf("%w at %s: %w", ErrUnreachable, c.URL, errors.Unwrap(err))
+		return nil, fmt.Errorf("%w at %s: %s", ErrUnreachable, c.URL, oneLine(errors.Unwrap(err)))
 	}
 	defer response.Body.Close()
 	body, err := io.ReadAll(io.LimitReader(response.Body, maxAnswer))
@@ -88,3 +88,6 @@ func (c Client) call(ctx context.Context, method string, target *url.URL, want i
 	}
 	return body, err
 }
+
+// oneLine is for errors that repeat the names in a stranger's certificate.
+func oneLine(err error) string { return strings.ReplaceAll(err.Error(), "\n", `\n`) }

@@ -90,7 +90,10 @@ func classify(err error) error {
 		}
 		return &Error{Code: refused.Code, Text: refused.Text}
 	}
-	if errors.As(err, new(*tls.CertificateVerificationError)) || errors.Is(err, digestmd5.ErrServerProof) {
+	if errors.As(err, new(*tls.CertificateVerificationError)) {
+		return fmt.Errorf("%w: %.500q", ErrUntrusted, err) // it repeats the certificate's names
+	}
+	if errors.Is(err, digestmd5.ErrServerProof) {
 		return fmt.Errorf("%w: %w", ErrUntrusted, err)
 	}
 	gone := []error{io.EOF, io.ErrUnexpectedEOF, beep.ErrTimeout, beep.ErrClosed, beep.ErrReleased}
