@@ -116,9 +116,10 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	defer s.listeners.Add(-1)
 
 	refusing := make(chan struct{}, maxRefusals)
-	for {
+	for failing := false; ; {
 		conn, err := listener.Accept()
 		if err == nil {
+			failing = false
 			sessions.Go(func() { s.serveConn(ctx, conn, refusing) })
 			continue
 		}
@@ -130,7 +131,10 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 		if errors.Is(err, net.ErrClosed) {
 			return err
 		}
-		s.options.Log.Warn("cannot accept a SACRED connection", zap.Error(err))
+		if !failing {
+			s.options.Log.Warn("cannot accept a SACRED connection", zap.Error(err))
+		}
+		failing = true
 	}
 }
 
