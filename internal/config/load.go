@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -129,7 +130,7 @@ func (l *loader) readSecretFiles(entries map[string]entry) {
 		}
 		content, err := l.text(name, e)
 		if err == nil {
-			content, err = textfile.ReadSecret(content)
+			content, err = readSecretFile(content)
 		}
 		if err != nil {
 			l.problem(e.where, err.Error())
@@ -138,4 +139,12 @@ func (l *loader) readSecretFiles(entries map[string]entry) {
 		}
 		entries[secret] = entry{items: []string{content}, where: e.where, broken: err != nil}
 	}
+}
+
+// readSecretFile does not quote a path that leads nowhere: it may be the secret itself.
+func readSecretFile(path string) (string, error) {
+	if _, err := os.Lstat(path); err != nil {
+		return "", fmt.Errorf("%w; give the path of a file that holds the secret", errors.Unwrap(err))
+	}
+	return textfile.ReadSecret(path)
 }

@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"time"
 
@@ -34,9 +35,12 @@ type dialect struct {
 	opened      func(context.Context) error // runs once the store is known to be ours
 }
 
+// passwordInPath finds a password with a bare slash, whose rest would pass for the database's name.
+var passwordInPath = regexp.MustCompile(`^\w+://[^/?]*/[^?]*@`)
+
 func (s *Store) connectPostgres(location string) error {
 	config, err := pgx.ParseConfig(location)
-	if err != nil {
+	if err != nil || passwordInPath.MatchString(location) {
 		// The parser's message may quote the password.
 		return errors.New("the store's URL is not valid, or names a file that cannot be read: " +
 			"write postgres://user:password@host:5432/database?sslmode=verify-full, with the password percent-encoded")

@@ -7,6 +7,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
 	"time"
 )
@@ -70,6 +71,9 @@ func Open(ctx context.Context, options Options) (*Store, error) {
 	return open(ctx, options, migrations)
 }
 
+// holdsPassword finds a connection string or a mistyped URL, which messages would quote as a file's name.
+var holdsPassword = regexp.MustCompile(`password=|\w\w:[^/\\]*@`)
+
 func open(ctx context.Context, options Options, steps []migration) (*Store, error) {
 	sealer, err := newSealer(options.Key)
 	if err != nil {
@@ -79,7 +83,7 @@ func open(ctx context.Context, options Options, steps []migration) (*Store, erro
 	switch scheme, _, isURL := strings.Cut(options.Location, "://"); {
 	case scheme == "postgres" || scheme == "postgresql":
 		err = s.connectPostgres(options.Location)
-	case isURL || options.Location == "" || strings.Contains(options.Location, "password="):
+	case isURL || options.Location == "" || holdsPassword.MatchString(options.Location):
 		err = errors.New("a store is the path of a SQLite file or a postgres:// URL")
 	default:
 		err = s.connectSQLite(options.Location, options.Create)
