@@ -271,7 +271,12 @@ func search(conn *ldap.Conn, base, filter, user, dn, attribute string, limit int
 		SizeLimit:  limit,
 		Filter:     strings.NewReplacer("${user}", ldap.EscapeFilter(user), "${dn}", ldap.EscapeFilter(dn)).Replace(filter),
 		Attributes: []string{attribute},
+
+		EnforceSizeLimit: true, // a server may overlook it
 	})
+	if errors.Is(err, ldap.ErrSizeLimitExceeded) {
+		err = ldap.NewError(ldap.LDAPResultSizeLimitExceeded, fmt.Errorf("more than %d entries", limit))
+	}
 	if err != nil {
 		return nil, err
 	}
