@@ -1,0 +1,71 @@
+//go:build linux
+
+package faults
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"net"
+	"slices"
+	"testing"
+
+	goamqp "github.com/Azure/go-amqp"
+
+	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/test/peers"
+	"github.com/amqp-gw/amqp-gw/test/wire"
+)
+
+func TestTheLimitOnAMessagesKeys(t *testing.T) {
+	t.Parallel()
+	g := startGateway(t, peers.Settings{
+		"UPSTREAM": wire.StartBroker(t).URL, "UPSTREAM_DIALECT": "rabbitmq",
+		"POLICY_FILE": peers.WriteFile(t, "policy.yaml", "rules: [{name: one, send: /exchange/x/k}]"),
+	})
+	g.tryBoundaries(t, 8<<20, map[string]boundary{"x-cc": {1024, 50_000, func(t *testing.T, n int) bool {
+		conn, err := goamqp.Dial(t.Context(), "amqp://"+g.address, &goamqp.ConnOptions{SASLType: goamqp.SASLTypePlain("alice", "pw")})
+		must(t, err)
+		defer conn.Close()
+		session, err := conn.NewSession(t.Context(), nil)
+		must(t, err)
+		sender, err := session.NewSender(t.Context(), "/exchange/x/k", nil)
+		must(t, err)
+		// The library writes a list for this type alone.
+		message := &goamqp.Message{Annotations: goamqp.Annotations{"x-cc": slices.Repeat([]any{"k"}, n)}, Value: "body"}
+		return sender.Send(t.Context(), message, nil) == nil
+	}}})
+}
+
+func TestTheLimitOnFramesAfterARefusedMessage(t *testing.T) {
+	t.Parallel()
+	const limit = 1 << 20
+	attach := func(name string, handle uint32, role amqp.Role) []byte {
+		return wire.Frame(amqp.Attach{Name: name, Handle: handle, Role: role, Target: amqp.Target{Address: amqp.Text(name)}.Encode()}.Encode())
+	}
+	// A real broker would not take a million frames of one message.
+	broker := peers.Serve(t, func(_ context.Context, conn net.Conn) {
+		gateway := newLeg(conn, conn)
+		_, err := gateway.Write(brokerGreeting(wire.Open("")))
+		for message := []byte{}; err == nil && !bytes.Contains(message, []byte("orders")); {
+			message, err = readMessage(gateway.in)
+		}
+		_, _ = gateway.Write(append(wire.Frame(amqp.Begin{RemoteChannel: amqp.Some[uint16](0)}.Encode()), attach("orders", 0, amqp.Receiver)...))
+		_, _ = io.Copy(io.Discard, gateway)
+	})
+	g := startGateway(t, peers.Settings{
+		"UPSTREAM": "amqp://" + broker, "POLICY_FILE": peers.WriteFile(t, "policy.yaml", "rules: [{name: one, send: orders, max_message_size: 100}]"),
+	})
+	client := wire.Dial(t, g.address)
+	wantVerdict(t, enter(client, nil, wire.Plain("alice", "pw", ""), wire.Open("")), admitted)
+	client.Send(wire.Begin(), attach("orders", 0, amqp.Sender)).ExpectFrame(amqp.CodeBegin)
+	client.ExpectFrame(amqp.CodeAttach)
+	first := amqp.Transfer{DeliveryID: amqp.Some[uint32](0), More: true}.Encode()
+	client.Send(amqp.AppendFrame(nil, amqp.FrameAMQP, 0, first, make([]byte, 200))).ExpectFrame(amqp.CodeDetach)
+	before, more := g.footprint(t), wire.Frame(amqp.Transfer{More: true}.Encode())
+
+	client.Send(bytes.Repeat(more, limit-1), attach("refused", 1, amqp.Sender)).ExpectFrame(amqp.CodeAttach)
+	client.ExpectFrame(amqp.CodeDetach)
+	g.waitFootprint(t, before, heapNoise)
+	client.Send(more, more).ExpectClose(amqp.TransferLimitExceeded, "goes on sending")
+}
