@@ -139,7 +139,7 @@ func TestNamesStayTextAroundTheSacredServer(t *testing.T) {
 	t.Parallel()
 	inBothLogFormats(t, func(t *testing.T, log peers.Settings) {
 		s := startSacred(t, "pw", with(log, peers.Settings{"SACRED_REALM": unseen}))
-		alice := s.session(t, "pw")
+		alice := s.session(t)
 		for _, name := range []string{hostile, sly, bare, unseen} {
 			created := s.createAccount(t, name, "pw")
 			uploaded := alice.Upload(t.Context(), sacred.Credential{Selector: name, Payload: sacred.FilePayload([]byte("key"))})

@@ -79,7 +79,7 @@ func TestThousandsOfSilentAndSlowClients(t *testing.T) {
 	})
 	t.Run("SACRED", func(t *testing.T) {
 		s := startSacred(t, "pw", peers.Settings{"LOG_LEVEL": "error"})
-		check(t, s, "amqp_gw_sacred_sessions", func() { s.session(t, "pw").Close() }, "", "RPY 0 0 . 0 4096\r\n")
+		check(t, s, "amqp_gw_sacred_sessions", func() { s.session(t).Close() }, "", "RPY 0 0 . 0 4096\r\n")
 	})
 }
 

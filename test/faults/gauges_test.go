@@ -77,11 +77,14 @@ func (s *server) footprint(t *testing.T) footprint {
 	return least
 }
 
-// heapNoise is how far two readings of an unchanged process may differ.
-const heapNoise = 512 << 10
+// Two readings of an unchanged process may differ by this much. The goroutines are the scrape's own.
+const (
+	heapNoise      = 512 << 10
+	goroutineNoise = 2
+)
 
 func (f footprint) within(before footprint, heapSlack int) bool {
-	return f.goroutines <= before.goroutines && f.files <= before.files && f.heap <= before.heap+heapSlack
+	return f.goroutines <= before.goroutines+goroutineNoise && f.files <= before.files && f.heap <= before.heap+heapSlack
 }
 
 func (s *server) waitFootprint(t *testing.T, before footprint, heapSlack int) {

@@ -65,7 +65,7 @@ func TestTwentyThousandConnectionsLeaveNothingBehind(t *testing.T) {
 	for range connections / 50 {
 		wantVerdict(t, enter(wire.Dial(t, g.address), nil, wire.Plain("alice", "pw", "own"), wire.Open("")), admitted)
 	}
-	if leaky := g.footprint(t); leaky.goroutines <= before.goroutines || leaky.files <= before.files || leaky.heap <= before.heap+heapNoise {
+	if leaky := g.footprint(t); leaky.goroutines <= before.goroutines+goroutineNoise || leaky.files <= before.files || leaky.heap <= before.heap+heapNoise {
 		t.Errorf("open connections do not show: %+v", leaky)
 	}
 }

@@ -17,6 +17,16 @@ import (
 	"github.com/amqp-gw/amqp-gw/test/wire"
 )
 
+func (s *server) amqpSession(t *testing.T) *goamqp.Session {
+	t.Helper()
+	conn, err := goamqp.Dial(t.Context(), "amqp://"+s.address, &goamqp.ConnOptions{SASLType: goamqp.SASLTypePlain("alice", "pw")})
+	must(t, err)
+	t.Cleanup(func() { conn.Close() })
+	session, err := conn.NewSession(t.Context(), nil)
+	must(t, err)
+	return session
+}
+
 func TestTheLimitOnAMessagesKeys(t *testing.T) {
 	t.Parallel()
 	g := startGateway(t, peers.Settings{
@@ -24,12 +34,7 @@ func TestTheLimitOnAMessagesKeys(t *testing.T) {
 		"POLICY_FILE": peers.WriteFile(t, "policy.yaml", "rules: [{name: one, send: /exchange/x/k}]"),
 	})
 	g.tryBoundaries(t, 8<<20, map[string]boundary{"x-cc": {1024, 50_000, func(t *testing.T, n int) bool {
-		conn, err := goamqp.Dial(t.Context(), "amqp://"+g.address, &goamqp.ConnOptions{SASLType: goamqp.SASLTypePlain("alice", "pw")})
-		must(t, err)
-		defer conn.Close()
-		session, err := conn.NewSession(t.Context(), nil)
-		must(t, err)
-		sender, err := session.NewSender(t.Context(), "/exchange/x/k", nil)
+		sender, err := g.amqpSession(t).NewSender(t.Context(), "/exchange/x/k", nil)
 		must(t, err)
 		// The library writes a list for this type alone.
 		message := &goamqp.Message{Annotations: goamqp.Annotations{"x-cc": slices.Repeat([]any{"k"}, n)}, Value: "body"}

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"testing"
 
+	goamqp "github.com/Azure/go-amqp"
+
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
 	"github.com/amqp-gw/amqp-gw/test/peers"
 	"github.com/amqp-gw/amqp-gw/test/wire"
@@ -18,7 +20,7 @@ import (
 func TestLimitsOfTheSacredServer(t *testing.T) {
 	t.Parallel()
 	s := startSacred(t, "pw", nil)
-	alice := s.session(t, "pw")
+	alice := s.session(t)
 	// The client would refuse these names itself.
 	takes := func(t *testing.T, request string, n int) bool {
 		call, err := alice.Send(t.Context(), fmt.Appendf(nil, request, strings.Repeat("n", n)))
@@ -74,11 +76,32 @@ func TestTheLimitOnABrokerCredential(t *testing.T) {
 		"UPSTREAM": wire.StartBroker(t).URL, "UPSTREAM_LOGIN": "sacred", "AUTH_CACHE": "0",
 		"SACRED": s.settings["SACRED"], "SACRED_CA": s.settings["SACRED_CA"],
 	})
-	alice := s.session(t, "pw")
+	alice := s.session(t)
 	g.tryBoundaries(t, 64<<20, map[string]boundary{"size": {64 << 10, 1 << 20, func(t *testing.T, n int) bool {
 		const credential = `{"user": "orders", "password": "pw"}`
 		must(t, alice.DeleteAll(t.Context()))
 		must(t, alice.Upload(t.Context(), sacred.Credential{Selector: "broker", Payload: sacred.FilePayload([]byte(credential + strings.Repeat(" ", n-len(credential))))}))
 		return knockPlain(g.address, "alice", "pw", "") == admitted
+	}}})
+}
+
+func TestTheLimitOnARequestOverAMQP(t *testing.T) {
+	t.Parallel()
+	s := startSacred(t, "pw", nil)
+	g := startGateway(t, peers.Settings{"UPSTREAM": s.settings["SACRED"], "SACRED_CA": s.settings["SACRED_CA"]})
+	g.tryBoundaries(t, 32<<20, map[string]boundary{"size": {3<<19 - 1<<10, 6 << 20, func(t *testing.T, n int) bool {
+		session := g.amqpSession(t)
+		_, err := session.NewReceiver(t.Context(), "replies", nil)
+		must(t, err)
+		sender, err := session.NewSender(t.Context(), "$sacred", nil)
+		must(t, err)
+		message := &goamqp.Message{Properties: &goamqp.MessageProperties{ReplyTo: new("replies")}}
+		sized(n, func(filler string) []byte {
+			message.Value = `<InfoRequest xmlns="urn:sacred-2002-12-19"/>` + strings.Repeat(" ", len(filler))
+			encoded, err := message.MarshalBinary()
+			must(t, err)
+			return encoded
+		})
+		return sender.Send(t.Context(), message, nil) == nil
 	}}})
 }

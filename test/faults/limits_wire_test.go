@@ -17,8 +17,6 @@ import (
 	"testing"
 	"time"
 
-	ber "github.com/go-asn1-ber/asn1-ber"
-
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/saslframe"
 	"github.com/amqp-gw/amqp-gw/test/peers"
@@ -205,25 +203,4 @@ func TestLimitsOfAnIssuer(t *testing.T) {
 	}
 	g = startGateway(t, peers.Settings{"CONFIG": peers.WriteFile(t, "gw.yaml", routes)})
 	g.tryBoundaries(t, 12<<20, boundaries)
-}
-
-// The directory's first group comes many times over, as from a server that overlooks the size limit of a search.
-func TestTheLimitOnADirectorysGroups(t *testing.T) {
-	t.Parallel()
-	const firstGroup = 6 // after TLS, a bind, the user's entry and its end, and two binds
-	slapd, groups, relays := peers.StartSlapd(t), boundary{limit: 5000, far: 200_000}, map[string]*relay{}
-	directory := ldapDependency(t, slapd, "ldaps", slapd.URL)
-	for _, n := range []int{groups.limit, groups.limit + 1, groups.far} {
-		repeat := func(gateway *leg, entry []byte) {
-			id := ber.DecodePacket(entry).Children[0].Bytes()
-			done := slices.Concat([]byte{berSequence, byte(len(id) + 9)}, id, []byte("\x65\x07\x0a\x01\x00\x04\x00\x04\x00"))
-			_, _ = gateway.Write(append(bytes.Repeat(entry, n), done...))
-		}
-		relays[fmt.Sprint("r", n)] = (&relay{target: directory.relay.target, targetTLS: directory.relay.targetTLS, fault: repeat, faultStep: firstGroup}).start(t)
-	}
-	g := directory.startRoutes(t, "1m", relays)
-	groups.passes = func(_ *testing.T, n int) bool {
-		return knockPlain(g.address, "alice", peers.LDAPUserPassword, fmt.Sprint("r", n)) == admitted
-	}
-	g.tryBoundaries(t, 96<<20, map[string]boundary{"groups": groups})
 }

@@ -142,13 +142,13 @@ func otpLogin(hostname string, user otpUser) []byte {
 	return append(wire.Encode(init), wire.Encode(saslframe.Response{Data: []byte(user.response)})...)
 }
 
-// session logs alice in to a SACRED server.
-func (s *server) session(t *testing.T, password string) *sacred.Client {
+// session logs alice in to a SACRED server, with the password "pw".
+func (s *server) session(t *testing.T) *sacred.Client {
 	t.Helper()
 	client, err := sacred.Dial(t.Context(), s.address, clientTLS)
 	must(t, err)
 	t.Cleanup(client.Close)
-	must(t, client.Login(t.Context(), "alice", password, ""))
+	must(t, client.Login(t.Context(), "alice", "pw", ""))
 	return client
 }
 

@@ -67,7 +67,7 @@ func TestOutOfFileDescriptors(t *testing.T) {
 		},
 		"SACRED": func(t *testing.T) {
 			s := startSacred(t, "pw", nil)
-			inside := s.session(t, "pw")
+			inside := s.session(t)
 			end := s.exhaustFiles(t)
 			must(t, inside.Ping(t.Context()))
 			end()
@@ -81,7 +81,7 @@ func TestOutOfFileDescriptors(t *testing.T) {
 func TestAFullDiskUnderTheStore(t *testing.T) {
 	t.Parallel()
 	s := startSacred(t, "pw", nil)
-	alice := s.session(t, "pw")
+	alice := s.session(t)
 	content := func(i int) []byte { return bytes.Repeat([]byte{byte(i)}, 40<<10) }
 	upload := func(i int) error {
 		return alice.Upload(t.Context(), sacred.Credential{Selector: strconv.Itoa(i), Payload: sacred.FilePayload(content(i))})
@@ -89,7 +89,7 @@ func TestAFullDiskUnderTheStore(t *testing.T) {
 	stored := 0
 	wantIntact := func() {
 		t.Helper()
-		all, err := s.session(t, "pw").DownloadAll(t.Context())
+		all, err := s.session(t).DownloadAll(t.Context())
 		if err != nil || len(all) != stored {
 			t.Fatalf("the store has %d credentials, want %d: %v", len(all), stored, err)
 		}
@@ -149,7 +149,7 @@ func TestAFullDiskUnderACommand(t *testing.T) {
 	t.Parallel()
 	const room, large = 64 << 10, 200 << 10
 	s, folder := startSacred(t, "pw", nil), t.TempDir()
-	must(t, s.session(t, "pw").Upload(t.Context(), sacred.Credential{Selector: "key", Payload: sacred.FilePayload(make([]byte, large))}))
+	must(t, s.session(t).Upload(t.Context(), sacred.Credential{Selector: "key", Payload: sacred.FilePayload(make([]byte, large))}))
 	old := padded("", large)
 	users, copied := filepath.Join(folder, "users"), filepath.Join(folder, "copy")
 	for _, path := range []string{users, copied} {

@@ -30,7 +30,7 @@ var marker = strings.Repeat(markerWord, 6)
 func leak(text string, secrets ...string) string {
 	var forms []string
 	for _, secret := range secrets {
-		forms = append(forms, secret, hex.EncodeToString([]byte(secret)), fmt.Sprintf("% x", secret), strings.Trim(fmt.Sprint([]byte(secret)), "[]"))
+		forms = append(forms, secret, hex.EncodeToString([]byte(secret)), fmt.Sprintf("% x", secret), strings.Trim(fmt.Sprintf("%d", []byte(secret)), "[]"))
 		for offset := range 3 {
 			encoded := base64.RawStdEncoding.EncodeToString(append(make([]byte, offset), secret...))
 			forms = append(forms, encoded[(offset*4+2)/3:len(encoded)-1])
@@ -54,7 +54,7 @@ func wantNoSecret(t *testing.T, where, text string, more ...string) {
 func TestTheSearchFindsEachFormOfTheMarker(t *testing.T) {
 	for _, before := range []string{"", "\x00", "a\x00"} {
 		data := []byte(before + markerWord + "!")
-		for _, form := range []string{string(data), fmt.Sprintf("%X", data), fmt.Sprint(data), base64.StdEncoding.EncodeToString(data)} {
+		for _, form := range []string{string(data), fmt.Sprintf("%X", data), fmt.Sprintf("%v", data), base64.StdEncoding.EncodeToString(data)} {
 			if leak(form, markerWord) == "" {
 				t.Errorf("%q is overlooked", form)
 			}

@@ -108,7 +108,7 @@ func ldapDependency(t *testing.T, slapd *peers.Slapd, scheme, url string) depend
 func sacredDependency(t *testing.T, route string, minSteps int) dependency {
 	s := startSacred(t, "pw", nil)
 	credential := sacred.FilePayload([]byte(`{"user": "orders", "password": "pw"}`))
-	must(t, s.session(t, "pw").Upload(t.Context(), sacred.Credential{Selector: "broker", Payload: credential}))
+	must(t, s.session(t).Upload(t.Context(), sacred.Credential{Selector: "broker", Payload: credential}))
 	return dependency{&relay{target: s.address, targetTLS: clientTLS}, route + ", sacred_ca: CAFILE", always("pw"), minSteps}
 }
 
@@ -184,7 +184,7 @@ func TestRedisFailsAtEveryStep(t *testing.T) {
 		g.Kill()
 		model.takeSteps()
 	}
-	together(t, everyFault(t, model, steps, 8), func(t *testing.T, r *relay) {
+	together(t, everyFault(t, model, steps, 6), func(t *testing.T, r *relay) {
 		g := start(t, r)
 		g.WaitUntil(t, "the fault", func() bool { exchange(t, g); return r.struck.Load() || t.Failed() })
 		exchange(t, g)
