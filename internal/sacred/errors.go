@@ -20,7 +20,7 @@ var (
 	ErrWrongPassword = errors.New("wrong name or password")
 	// ErrTemporary is a refusal that may pass: the server is full, its store is down, or ErrThrottled.
 	ErrTemporary = errors.New("the SACRED server cannot serve this now")
-	// ErrThrottled is a login that got no verdict: for too many failures, or as a one-time password could not be used up safely.
+	// ErrThrottled is a login that got no verdict: for too many failures or sessions, or as a one-time password could not be used up safely.
 	ErrThrottled = errors.New("too many failed logins")
 	// ErrUnreachable means no connection, no answer in time, or a session that has ended.
 	ErrUnreachable = errors.New("the SACRED server cannot be reached")

@@ -150,12 +150,17 @@ func (l *login) admit() error {
 	if s.server.options.Throttle.Succeeded(s.remote.Addr(), l.user) > 0 {
 		return errOvertaken
 	}
+	// Only now, so that nobody but its owner learns that an account is full.
+	if !s.server.seats.take(l.user) {
+		return errNoSeat
+	}
 	if !s.ticket.Authenticated() {
+		s.server.seats.free(l.user)
 		return errEvicted
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.grant, l.result.Identity = l.grant, l.user
+	s.grant, s.seat, l.result.Identity = l.grant, l.user, l.user
 	s.loggedIn.Store(true)
 	return nil
 }
@@ -166,7 +171,7 @@ func judge(err error) (LoginOutcome, *beep.Error) {
 	switch {
 	case err == nil:
 		return LoginOK, nil
-	case errors.As(err, new(throttledError)):
+	case errors.As(err, new(throttledError)), errors.Is(err, errNoSeat):
 		return LoginThrottled, &beep.Error{Code: beep.CodeAuthTemporary, Text: err.Error()}
 	case errors.Is(err, errOvertaken):
 		return LoginThrottled, wrong

@@ -74,6 +74,7 @@ type Server struct {
 	options   ServerOptions
 	otp       *otp.Authenticator
 	counters  counters
+	seats     seats
 	listeners atomic.Int32
 }
 

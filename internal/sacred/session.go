@@ -32,11 +32,13 @@ type session struct {
 	// Requests take turns, also across channels: one session holds at most one connection to the store.
 	mu    sync.Mutex
 	grant store.Grant
+	seat  string // the account that it counts toward, once it has logged in
 }
 
 func (s *session) serve(serverCtx context.Context, conn net.Conn) {
 	ctx, end := context.WithCancel(context.WithoutCancel(serverCtx))
 	defer end()
+	defer s.freeSeat()
 	defer context.AfterFunc(serverCtx, func() {
 		defer end()
 		if active := s.active.Load(); active != nil {
@@ -61,6 +63,14 @@ func (s *session) serve(serverCtx context.Context, conn net.Conn) {
 		options.Log.Debug("SACRED session ended", s.from(), zap.Error(err))
 	} else {
 		options.Log.Info("SACRED session dropped", s.from(), zap.Error(err))
+	}
+}
+
+func (s *session) freeSeat() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.seat != "" {
+		s.server.seats.free(s.seat)
 	}
 }
 

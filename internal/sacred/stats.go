@@ -21,9 +21,9 @@ const (
 	LoginOK        LoginOutcome = "ok"
 	LoginFailed    LoginOutcome = "failed" // wrong password, unknown user, or no one-time password left
 	LoginLocked    LoginOutcome = "locked"
-	LoginThrottled LoginOutcome = "throttled"
-	LoginInvalid   LoginOutcome = "invalid" // the exchange broke the rules
-	LoginError     LoginOutcome = "error"   // the store failed
+	LoginThrottled LoginOutcome = "throttled" // too many failures, or too many sessions of the account
+	LoginInvalid   LoginOutcome = "invalid"   // the exchange broke the rules
+	LoginError     LoginOutcome = "error"     // the store failed
 )
 
 // RequestKind labels requests.
