@@ -100,6 +100,22 @@ type TLS struct {
 	RequireClientCert bool   `env:"TLS_REQUIRE_CLIENT_CERT"`
 }
 
+// KeyFor returns the key file of Cert[i], or "" if that file holds its own key.
+func (t TLS) KeyFor(i int) Path {
+	if i < len(t.Key) {
+		return t.Key[i]
+	}
+	return ""
+}
+
+// CRLFiles returns CRL as plain paths.
+func (t TLS) CRLFiles() (files []string) {
+	for _, file := range t.CRL {
+		files = append(files, string(file))
+	}
+	return files
+}
+
 // Upstream is the side that brokers see.
 type Upstream struct {
 	Endpoints      []Endpoint    `env:"UPSTREAM" secret:"true"`

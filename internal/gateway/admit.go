@@ -22,6 +22,16 @@ func (h *handshake) proceedAs(identity auth.Identity, exchange auth.Exchange) er
 	return nil
 }
 
+// admitAtOpen settles the identity of a client that skipped SASL, and returns any answer of the policy that waited for the open.
+func (h *handshake) admitAtOpen(hostname string) error {
+	if h.mechanism == "" {
+		if err := h.admitWithoutSASL(hostname); err != nil {
+			return err
+		}
+	}
+	return h.turnedAway
+}
+
 var errLoginRequired = errors.New("this route needs a SASL login")
 
 func (h *handshake) admitWithoutSASL(hostname string) error {

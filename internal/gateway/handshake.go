@@ -2,7 +2,6 @@ package gateway
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -14,57 +13,12 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/beepbridge"
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
-	"github.com/amqp-gw/amqp-gw/internal/auth"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/guard"
 	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
 	"github.com/amqp-gw/amqp-gw/internal/upstream"
 	"github.com/amqp-gw/amqp-gw/policy"
 )
-
-// visitor is what the gateway has learned about a client.
-type visitor struct {
-	id       uint64
-	since    time.Time
-	listener config.Listener
-	source   netip.AddrPort // after any PROXY header
-
-	tls        *tls.ConnectionState // nil without TLS
-	cleartext  bool                 // SASL or AMQP ran outside TLS
-	origin     string               // of a WebSocket
-	serverName string               // from SNI
-	hostname   string               // from sasl-init or, without SASL, from open
-	routeName  string
-
-	mechanism string // "" without SASL
-	user      string // as claimed, until identity is set
-	identity  auth.Identity
-	directory *directory   // the route's at the login; nil if it had none
-	login     config.Login // likewise
-	vhost     string
-	dialect   policy.Dialect
-
-	remoteGuest bool // it is the broker's guest, from outside loopback
-}
-
-func (v *visitor) peer() auth.Peer {
-	return auth.Peer{Address: guard.Source(v.source.Addr()), TLS: v.tls}
-}
-
-func (v *visitor) policyClient() policy.Client {
-	return policy.Client{User: v.identity.Name, Groups: v.identity.Groups, Address: v.source.Addr(), Vhost: v.vhost}
-}
-
-// logFields returns the fields of every line about the client, and then more.
-func (v *visitor) logFields(more ...zap.Field) []zap.Field {
-	return append(append(make([]zap.Field, 0, 5+len(more)),
-		zap.Uint64("id", v.id),
-		zap.String("address", v.source.String()),
-		zap.String("user", v.user),
-		zap.String("mechanism", v.mechanism),
-		zap.String("route", v.routeName),
-	), more...)
-}
 
 // handshake is a client on its way from accept to a backend. Its steps each read
 // from client, may put a new layer in its place, and add to what visitor knows.
@@ -91,6 +45,11 @@ type handshake struct {
 	sacredSession *beepbridge.Session // in place of broker
 }
 
+type handshakeKey struct{}
+
+// handshakeOf finds the handshake in a callback that is given only its context.
+func handshakeOf(ctx context.Context) *handshake { return ctx.Value(handshakeKey{}).(*handshake) }
+
 // run is a connection's way.
 func (h *handshake) run() (backend, error) {
 	if err := h.readProxyHeader(); err != nil {
@@ -99,7 +58,7 @@ func (h *handshake) run() (backend, error) {
 	if err := h.enterTransport(); err != nil {
 		return nil, err
 	}
-	// SASL is one of the layers. It settles route and identity, and logs in to the broker before it says ok.
+	// SASL is one of the layers. It settles route and identity, asks the policy, and logs in to the broker before it says ok.
 	if err := h.negotiateLayers(); err != nil {
 		return nil, err
 	}
@@ -107,13 +66,8 @@ func (h *handshake) run() (backend, error) {
 	if err != nil {
 		return nil, err
 	}
-	if h.mechanism == "" {
-		if err := h.admitWithoutSASL(open.Hostname); err != nil {
-			return nil, err
-		}
-	}
-	if h.turnedAway != nil {
-		return nil, h.turnedAway
+	if err := h.admitAtOpen(open.Hostname); err != nil {
+		return nil, err
 	}
 	if h.route.EndsAtSacred() {
 		return h.openSacredNode(open, frame)

@@ -1,6 +1,8 @@
 package gateway
 
 import (
+	"errors"
+	"fmt"
 	"strings"
 
 	"github.com/amqp-gw/amqp-gw/internal/config"
@@ -58,3 +60,25 @@ func (t *routeTable) choose(serverName, hostname string) *route {
 	}
 	return t.fallback
 }
+
+// settleRoute fixes the route for good, with the hostname that came after any SNI.
+func (h *handshake) settleRoute(hostname string) error {
+	if len(hostname) <= maxHostname {
+		h.hostname = hostname
+	}
+	if h.route = h.state.hostnames.choose(h.serverName, h.hostname); h.route == nil {
+		return &refusal{kind: kindRoute, tell: "no route serves this hostname", cause: fmt.Errorf(
+			"no route lists the server name %.255q or the hostname %.255q, and there is no default route", h.serverName, hostname)}
+	}
+	h.routeName = h.route.Name
+	// A certificate that another route's CA accepted counts here only if this route's does too.
+	if h.hasCertificate() && h.route != h.tlsRoute && h.route.clientCA.VerifyClient(*h.tls) != nil {
+		h.tls.PeerCertificates, h.tls.VerifiedChains = nil, nil
+	}
+	if h.route.TLS.RequireClientCert && !h.hasCertificate() {
+		return &refusal{kind: kindTLS, tell: errNoCertificate.Error(), cause: fmt.Errorf("%w (TLS_REQUIRE_CLIENT_CERT)", errNoCertificate)}
+	}
+	return nil
+}
+
+var errNoCertificate = errors.New("this route needs a client certificate from its own CA")

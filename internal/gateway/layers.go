@@ -1,12 +1,8 @@
 package gateway
 
 import (
-	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
-	"os"
 	"slices"
 
 	"github.com/amqp-gw/amqp-gw/header"
@@ -94,10 +90,6 @@ func (h *handshake) acceptableLayers() (layers []header.Layer) {
 	return layers
 }
 
-func (h *handshake) mayStartTLS() bool {
-	return h.tls == nil && h.state.frontTLS != nil && h.listener.Scheme != "ws"
-}
-
 func (h *handshake) maySkipSASL() bool {
 	if r := h.state.hostnames.match(h.serverName); r != nil {
 		return r.Identity.AllowAnonymous
@@ -133,67 +125,3 @@ func foreignFix(received []byte, otherwise string) string {
 	}
 	return otherwise
 }
-
-type handshakeKey struct{}
-
-func (h *handshake) startTLS() error {
-	ctx := context.WithValue(h.ctx, handshakeKey{}, h)
-	secured, err := h.client.StartTLS(ctx, func(raw net.Conn) *tls.Conn { return tls.Server(raw, h.gateway.tls) })
-	if errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, context.DeadlineExceeded) {
-		return err
-	}
-	if err != nil {
-		return &refusal{kind: kindTLS, cause: fmt.Errorf("TLS: %.600w%s", err, tlsFix(err))}
-	}
-	h.client, h.tls = secured, secured.TLS()
-	return nil
-}
-
-func tlsFix(err error) string {
-	if errors.As(err, new(*tls.CertificateVerificationError)) {
-		return "; the client's certificate must come from TLS_CLIENT_CA"
-	}
-	if network, ok := errors.AsType[*net.OpError](err); isHangUp(err) || (ok && network.Op == "remote error") {
-		return "; the client may not trust TLS_CERT, or expect another name in it"
-	}
-	return ""
-}
-
-// configForClient chooses the certificate and the client CA by SNI.
-func configForClient(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-	h := hello.Context().Value(handshakeKey{}).(*handshake)
-	r := h.route // set if SASL came first, and then a server name cannot change it
-	if r == nil {
-		h.serverName = hello.ServerName
-		r = h.state.hostnames.choose(h.serverName, "")
-	}
-	if r == nil || r.tls == nil {
-		return h.state.frontTLS, nil
-	}
-	h.tlsRoute = r
-	return r.tls, nil
-}
-
-// settleRoute fixes the route for good, with the hostname that came after any SNI.
-func (h *handshake) settleRoute(hostname string) error {
-	if len(hostname) <= maxHostname {
-		h.hostname = hostname
-	}
-	if h.route = h.state.hostnames.choose(h.serverName, h.hostname); h.route == nil {
-		return &refusal{kind: kindRoute, tell: "no route serves this hostname", cause: fmt.Errorf(
-			"no route lists the server name %.255q or the hostname %.255q, and there is no default route", h.serverName, hostname)}
-	}
-	h.routeName = h.route.Name
-	// A certificate that another route's CA accepted counts here only if this route's does too.
-	if h.hasCertificate() && h.route != h.tlsRoute && h.route.clientCA.VerifyClient(*h.tls) != nil {
-		h.tls.PeerCertificates, h.tls.VerifiedChains = nil, nil
-	}
-	if h.route.TLS.RequireClientCert && !h.hasCertificate() {
-		return &refusal{kind: kindTLS, tell: errNoCertificate.Error(), cause: fmt.Errorf("%w (TLS_REQUIRE_CLIENT_CERT)", errNoCertificate)}
-	}
-	return nil
-}
-
-var errNoCertificate = errors.New("this route needs a client certificate from its own CA")
-
-func (v *visitor) hasCertificate() bool { return v.tls != nil && len(v.tls.VerifiedChains) > 0 }

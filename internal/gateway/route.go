@@ -2,17 +2,13 @@ package gateway
 
 import (
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/emersion/go-sasl"
-	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/auth"
 	"github.com/amqp-gw/amqp-gw/internal/config"
-	"github.com/amqp-gw/amqp-gw/internal/upstream"
 	"github.com/amqp-gw/amqp-gw/policy"
 	"github.com/amqp-gw/amqp-gw/tlslayer"
 )
@@ -42,7 +38,7 @@ func (l *loading) route(settings config.Route, shared []tls.Certificate, previou
 			r.certificates = own
 		}
 	}
-	r.clientCA = l.trust("TLS_CLIENT_CA", settings.TLS.ClientCA, settings.TLS.CRL...)
+	r.clientCA = l.trust("TLS_CLIENT_CA", settings.TLS.ClientCA, settings.TLS.CRLFiles()...)
 	if len(r.certificates) > 0 {
 		r.tls = tlslayer.ServerConfig(r.certificates, r.clientCA)
 	}
@@ -51,47 +47,6 @@ func (l *loading) route(settings config.Route, shared []tls.Certificate, previou
 	l.policy(r)
 	l.brokers(r, previous)
 	return r
-}
-
-func (l *loading) certificates(settings config.TLS) (certificates []tls.Certificate) {
-	for i, certFile := range settings.Cert {
-		var keyFile config.Path
-		if i < len(settings.Key) {
-			keyFile = settings.Key[i]
-		}
-		if certificate := l.keyPair("TLS_CERT", certFile, keyFile, settings.KeyPassword); certificate != nil {
-			certificates = append(certificates, *certificate)
-		}
-	}
-	return certificates
-}
-
-func (l *loading) keyPair(setting string, certFile, keyFile config.Path, password config.Secret) *tls.Certificate {
-	if certFile == "" {
-		return nil
-	}
-	certificate, err := tlslayer.LoadKeyPair(string(certFile), string(keyFile), string(password))
-	if !l.check(setting, err) {
-		return nil
-	}
-	l.warn(setting, tlslayer.ExpiryWarnings(certificate, time.Now())...)
-	return &certificate
-}
-
-// trust returns nil if no file is named.
-func (l *loading) trust(setting string, caFile config.Path, crlFiles ...config.Path) *tlslayer.Trust {
-	if caFile == "" {
-		return nil
-	}
-	var crls []string
-	for _, file := range crlFiles {
-		crls = append(crls, string(file))
-	}
-	trust, err := tlslayer.LoadTrust(string(caFile), crls...)
-	if l.check(setting, err) {
-		l.warn(setting, trust.Warnings(time.Now())...)
-	}
-	return trust
 }
 
 func (l *loading) policy(r *route) {
@@ -128,49 +83,4 @@ func (r *route) pinnedHostname() string {
 		return rabbitMQVhost + strings.TrimPrefix(vhost, rabbitMQVhost)
 	}
 	return r.Upstream.Vhost
-}
-
-var proxyVersions = map[string]byte{"v1": 1, "v2": 2}
-
-func (l *loading) brokers(r, previous *route) {
-	if r.EndsAtSacred() {
-		r.brokers.sacred = r.sacred
-		return
-	}
-	u := r.Upstream
-	if u.Vhost != "" && !r.knowsDialect() && !strings.HasPrefix(u.Vhost, rabbitMQVhost) {
-		l.check("UPSTREAM_VHOST", errors.New("brokers spell a virtual host differently, and RabbitMQ would fall back "+
-			"to its default one; set UPSTREAM_DIALECT"))
-	}
-	r.upstreamCert = l.keyPair("UPSTREAM_CERT", u.Cert, u.Key, u.KeyPassword)
-	log := l.log.With(zap.String("route", r.Name))
-	options := upstream.Options{
-		Roots:            l.trust("UPSTREAM_CA", u.CA),
-		Certificate:      r.upstreamCert,
-		LeastConnections: u.Balance == "least-connections",
-		ProxyVersion:     proxyVersions[u.Proxy],
-		NoSASL:           u.Login == config.LoginNone,
-		ConnectTimeout:   u.ConnectTimeout,
-		HealthChanged: func(broker string, problem error) {
-			if problem != nil {
-				log.Warn("upstream is down", zap.String("upstream", broker), zap.String("reason", problem.Error()))
-			} else {
-				log.Info("upstream is up", zap.String("upstream", broker))
-			}
-		},
-	}
-	for _, endpoint := range u.Endpoints {
-		broker := upstream.Broker{Name: endpoint.String(), Address: endpoint.Address, User: endpoint.User, Password: string(endpoint.Password)}
-		if endpoint.Scheme == "amqps" {
-			broker.Security = upstream.PureTLS
-		} else if u.CA != "" || u.Cert != "" {
-			broker.Security = upstream.HeaderTLS
-		}
-		options.Brokers = append(options.Brokers, broker)
-	}
-	var known *upstream.Pool
-	if previous != nil {
-		known = previous.brokers.Pool
-	}
-	r.brokers.Pool = upstream.NewPool(options, known)
 }

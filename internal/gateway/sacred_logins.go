@@ -162,3 +162,11 @@ func (s *sacredLogins) lastChange(account string) (at time.Time, changed bool) {
 	at, changed = s.changes[changeKey(account)]
 	return at, changed
 }
+
+func (g *Gateway) noteSacredChange(account string) {
+	for _, r := range g.state.Load().routes {
+		if r.sacred != nil && !r.sacred.isEnd {
+			r.sacred.logins.noteChange(account)
+		}
+	}
+}

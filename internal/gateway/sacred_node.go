@@ -18,11 +18,6 @@ import (
 	"github.com/amqp-gw/amqp-gw/policy"
 )
 
-func (h *handshake) openSacredSession(user, password string) (err error) {
-	h.sacredSession, err = h.route.sacred.bridge.Open(h.ctx, user, password)
-	return sacredVerdict(err)
-}
-
 // openSacredNode makes the gateway itself the client's peer.
 func (h *handshake) openSacredNode(open amqp.Open, frame []byte) (backend, error) {
 	if err := h.admitTo(policy.Plain, open.Hostname); err != nil {
@@ -44,14 +39,6 @@ func (h *handshake) openSacredNode(open amqp.Open, frame []byte) (backend, error
 	}
 	n.ctx, n.end = context.WithCancelCause(context.Background())
 	return n, nil
-}
-
-func (g *Gateway) noteSacredChange(account string) {
-	for _, r := range g.state.Load().routes {
-		if r.sacred != nil && !r.sacred.isEnd {
-			r.sacred.logins.noteChange(account)
-		}
-	}
 }
 
 // sacredNode is the backend of a client that is bound to its own BEEP session.

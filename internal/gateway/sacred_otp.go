@@ -43,7 +43,7 @@ func (c *openChallenges) add(address netip.Addr, change int) bool {
 
 // relayOTP is the route's auth.OneTime. It keeps the BEEP session where the login has a use for it.
 func (s *sacredRoute) relayOTP(ctx context.Context, user string, refused error) (auth.Identity, error) {
-	h := ctx.Value(handshakeKey{}).(*handshake)
+	h := handshakeOf(ctx)
 	if !s.challenges.add(h.source.Addr(), 1) {
 		return auth.Identity{}, &refusal{kind: kindCapacity, outcome: saslframe.SysTemp,
 			cause: fmt.Errorf("its address has %d other OTP logins in progress", maxChallengesPerSource)}

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/emersion/go-sasl"
 
@@ -125,39 +124,4 @@ func readSASL[T saslframe.Init | saslframe.Response](h *handshake) (want T, err 
 		return want, fmt.Errorf("%w: expected %v, received %v", saslframe.ErrMalformed, want, frame)
 	}
 	return want, nil
-}
-
-// claim hears the name that a client claims, before anything checks it. After failed
-// logins it holds the client back, or turns it away if the handshake has no time for that.
-func (h *handshake) claim(user string) error {
-	h.user = user
-	wait := h.gateway.fleet.Blocked(h.ctx, h.source.Addr(), h.route.accountKey(user))
-	if wait == 0 {
-		return nil
-	}
-	if deadline, _ := h.ctx.Deadline(); wait > time.Until(deadline)/2 {
-		return &refusal{kind: kindBackoff, outcome: saslframe.SysTemp,
-			cause: fmt.Errorf("too many failed logins for this user from this address; it may try again in %v", wait.Round(time.Second))}
-	}
-	select {
-	case <-time.After(wait):
-		return nil
-	case <-h.ctx.Done():
-		return h.ctx.Err()
-	}
-}
-
-// recordAttempt tells the back-off how a login went, and returns the verdict that stands.
-func (h *handshake) recordAttempt(verdict error) error {
-	if h.user == "" {
-		return verdict
-	}
-	address, account := h.source.Addr(), h.route.accountKey(h.user)
-	if errors.Is(verdict, auth.ErrDenied) {
-		h.gateway.fleet.Failed(h.ctx, address, account)
-	} else if verdict == nil && h.gateway.fleet.Succeeded(h.ctx, address, account) > 0 {
-		// Among guesses sent all at once, the right one must look like the others.
-		return &refusal{kind: kindBackoff, cause: errors.New("too many logins for this user from this address failed while this one was checked")}
-	}
-	return verdict
 }
