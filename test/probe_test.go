@@ -60,11 +60,19 @@ func TestProbeOfTheGateway(t *testing.T) {
 		"WebSocket":      {[]string{g.URLs[2] + "/any/path", ca, "-u", "alice"}, 0, `subprotocol amqp.*ok +close`},
 		"no credentials": {[]string{g.URL, ca}, 0, `offers .*PLAIN.*not tried; give --user`},
 		"unknown user":   {[]string{g.URL, ca, "-u", "mallory"}, 1, `FAILED login.*outcome auth`},
-		"not offered":    {[]string{g.URL, ca, "--mechanism", "anonymous"}, 1, `FAILED login.*does not offer ANONYMOUS`},
+		"not offered":    {[]string{g.URL, ca, "--mechanism", "anonymous"}, 1, `FAILED login.*does not offer ANONYMOUS.*--mechanism`},
 		"without SASL":   {[]string{g.URL, ca, "--mechanism", "none"}, 1, `FAILED open.*wants a SASL login`},
 		"unknown CA":     {[]string{g.URL}, 1, `FAILED tls.*certificate CN=localhost.*--ca`},
 		"another name":   {[]string{g.URL, ca, "--server-name", "elsewhere.test"}, 1, `FAILED tls.*--server-name`},
 		"without TLS":    {[]string{g.URLs[1]}, 1, `FAILED sasl.*--header-tls`},
+	})
+}
+
+func TestProbeSuggestsNoMechanismThatItLacks(t *testing.T) {
+	t.Parallel()
+	g := peers.StartGateway(t, peers.Settings{"UPSTREAM": "amqp://" + peers.Serve(t, new(memqueue.Broker).ServeConn), "MECHANISMS": "OTP"})
+	runProbes(t, "hunter2", map[string]probeCase{
+		"OTP alone": {[]string{g.URL, "--ca", g.CAFile, "-u", "alice"}, 1, `offers OTP.*FAILED login.*speaks none`},
 	})
 }
 

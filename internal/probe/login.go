@@ -37,7 +37,7 @@ var outcomeFixes = map[saslframe.Code]string{
 	saslframe.Auth:    "the peer refuses these credentials",
 	saslframe.Sys:     "the fault is the peer's; its log should name it",
 	saslframe.SysPerm: "the peer's operator must mend something; its log should name it",
-	saslframe.SysTemp: "the peer, or a server behind it, is unavailable for now",
+	saslframe.SysTemp: "the peer, or a server behind it, is unavailable for now; its log should say which",
 }
 
 func (w *walk) readMechanisms(_ context.Context, step *Step) error {
@@ -75,7 +75,10 @@ func (w *walk) chooseMechanism(step *Step) (string, error) {
 			return candidate, nil
 		}
 	}
-	step.Fix = "choose one that it offers with --mechanism"
+	step.Fix = "the probe speaks none of the mechanisms that it offers; use another client"
+	if slices.ContainsFunc(w.offered, func(name string) bool { return slices.Contains(Mechanisms, name) }) {
+		step.Fix = "choose one that it offers with --mechanism"
+	}
 	return "", fmt.Errorf("the peer does not offer %s", strings.Join(candidates, " or "))
 }
 
