@@ -2,6 +2,7 @@ package beepbridge
 
 import (
 	"context"
+	"fmt"
 	"math"
 	"sync"
 	"time"
@@ -58,7 +59,7 @@ func (m *mailboxes) detach(address string) {
 // since clients of management nodes name their reply-to in that link's target.
 func (m *mailboxes) find(replyTo string) (*mailbox, *amqp.Error) {
 	if replies, bytes := m.untaken(); replies >= maxUntakenReplies || bytes >= maxUntakenBytes {
-		return nil, refusal(amqp.ResourceLimitExceeded, "too many replies are waiting; receive and settle them first")
+		return nil, amqp.NewError(amqp.ResourceLimitExceeded, "too many replies are waiting; receive and settle them first")
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -68,9 +69,9 @@ func (m *mailboxes) find(replyTo string) (*mailbox, *amqp.Error) {
 		}
 	}
 	if replyTo == "" {
-		return nil, refusal(amqp.InvalidField, "a request needs a reply-to")
+		return nil, amqp.NewError(amqp.InvalidField, "a request needs a reply-to")
 	}
-	return nil, refusal(amqp.NotFound, "no link of this connection receives from the reply-to %.100q; attach one first", replyTo)
+	return nil, amqp.NewError(amqp.NotFound, fmt.Sprintf("no link of this connection receives from the reply-to %.100q; attach one first", replyTo))
 }
 
 func (m *mailboxes) put(box *mailbox, reply []byte) *amqp.Error {

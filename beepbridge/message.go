@@ -21,11 +21,11 @@ type request struct {
 func parseRequest(payload []byte) (r request, refused *amqp.Error) {
 	message, err := amqp.DecodeMessage(payload)
 	if err != nil {
-		return r, refusal(amqp.DecodeError, "the message cannot be read: %v", err)
+		return r, amqp.NewError(amqp.DecodeError, "the message cannot be read: "+err.Error())
 	}
 	if replyTo := message.Properties.ReplyTo; !replyTo.IsNull() {
 		if r.replyTo, err = replyTo.Text(); err != nil {
-			return r, refusal(amqp.InvalidField, "reply-to must be a string")
+			return r, amqp.NewError(amqp.InvalidField, "reply-to must be a string")
 		}
 	}
 	if r.correlation = message.Properties.CorrelationID; r.correlation.IsNull() {
@@ -45,7 +45,7 @@ func parseRequest(payload []byte) (r request, refused *amqp.Error) {
 		r.xml = append(r.xml, part...)
 	}
 	if len(r.xml) == 0 {
-		return r, refusal(amqp.InvalidField, "the body must be SACRED XML, as data, binary or a string")
+		return r, amqp.NewError(amqp.InvalidField, "the body must be SACRED XML, as data, binary or a string")
 	}
 	return r, nil
 }

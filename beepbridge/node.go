@@ -31,10 +31,6 @@ func newNode(client *sacred.Client, options ServeOptions) *node {
 	return &node{ServeOptions: options, client: client, requests: make(chan *endpoint.Delivery, maxWaiting)}
 }
 
-func refusal(condition amqp.Condition, format string, args ...any) *amqp.Error {
-	return &amqp.Error{Condition: condition, Description: fmt.Sprintf(format, args...)}
-}
-
 func linkTo(at endpoint.Node, role amqp.Role) policy.Link {
 	link := policy.Link{Direction: policy.Send, Address: at.Address}
 	if at.Dynamic {
@@ -49,7 +45,7 @@ func linkTo(at endpoint.Node, role amqp.Role) policy.Link {
 func (n *node) admit(at endpoint.Node, role amqp.Role) *amqp.Error {
 	if n.Attach != nil {
 		if err := n.Attach(linkTo(at, role)); err != nil {
-			return refusal(amqp.UnauthorizedAccess, "%v", err)
+			return amqp.NewError(amqp.UnauthorizedAccess, err.Error())
 		}
 	}
 	return nil
@@ -57,7 +53,7 @@ func (n *node) admit(at endpoint.Node, role amqp.Role) *amqp.Error {
 
 func (n *node) Target(at endpoint.Node) (func(*endpoint.Delivery), *amqp.Error) {
 	if at.Address != Address {
-		return nil, refusal(amqp.NotFound, "there is no node %.100q here; send requests to %s", at.Address, Address)
+		return nil, amqp.NewError(amqp.NotFound, fmt.Sprintf("there is no node %.100q here; send requests to %s", at.Address, Address))
 	}
 	return n.take, n.admit(at, amqp.Sender)
 }
@@ -66,7 +62,7 @@ func (n *node) Target(at endpoint.Node) (func(*endpoint.Delivery), *amqp.Error) 
 // connection's dynamic node is not found rather than empty for ever.
 func (n *node) Source(at endpoint.Node) (*endpoint.Queue, *amqp.Error) {
 	if !at.Dynamic && at.Address != Address && strings.HasPrefix(at.Address, "$") {
-		return nil, refusal(amqp.NotFound, "there is no node %.100q here; receive replies from a dynamic node, or a name without $", at.Address)
+		return nil, amqp.NewError(amqp.NotFound, fmt.Sprintf("there is no node %.100q here; receive replies from a dynamic node, or a name without $", at.Address))
 	}
 	if err := n.admit(at, amqp.Receiver); err != nil {
 		return nil, err
@@ -86,14 +82,14 @@ func (n *node) Detached(at endpoint.Node, role amqp.Role) {
 func (n *node) take(delivery *endpoint.Delivery) {
 	if n.CheckSize != nil {
 		if err := n.CheckSize(len(delivery.Payload)); err != nil {
-			delivery.Reject(refusal(amqp.MessageSizeExceeded, "%v", err))
+			delivery.Reject(amqp.NewError(amqp.MessageSizeExceeded, err.Error()))
 			return
 		}
 	}
 	select {
 	case n.requests <- delivery:
 	default:
-		delivery.Reject(refusal(amqp.ResourceLimitExceeded, "a connection may have %d requests waiting", maxWaiting))
+		delivery.Reject(amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("a connection may have %d requests waiting", maxWaiting)))
 	}
 }
 

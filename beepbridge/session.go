@@ -98,7 +98,7 @@ func (s *Session) Serve(ctx context.Context, conn net.Conn, open []byte, options
 		defer func() {
 			if cause := recover(); cause != nil {
 				panicked = fmt.Sprintf("%v\n%s", cause, debug.Stack())
-				end(&amqp.Error{Condition: amqp.InternalError, Description: "the gateway failed"})
+				end(amqp.NewError(amqp.InternalError, "the gateway failed"))
 			}
 		}()
 		reason := n.work(ctx)
@@ -151,7 +151,7 @@ type ending struct {
 }
 
 func ended(condition amqp.Condition, why string, cause error) error {
-	return ending{&amqp.Error{Condition: condition, Description: ErrSessionEnded.Error() + ": " + why}, cause}
+	return ending{amqp.NewError(condition, ErrSessionEnded.Error()+": "+why), cause}
 }
 
 func (e ending) Error() string {

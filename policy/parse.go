@@ -28,7 +28,7 @@ func Load(path string) (*Policy, error) {
 	}
 	policy, err := Parse(content)
 	if err != nil {
-		return nil, errors.New(path + ": " + strings.ReplaceAll(err.Error(), "\n", "\n"+path+": "))
+		return nil, textfile.Blame(path, err)
 	}
 	return policy, nil
 }

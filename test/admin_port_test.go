@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"maps"
 	"net"
 	"net/http"
 	"os"
@@ -28,9 +27,8 @@ const adminToken = "the-operators-own-token"
 // startAdminGateway has by default an admin port on loopback, and a broker that lets everybody in.
 func startAdminGateway(t *testing.T, settings peers.Settings) *peers.Gateway {
 	t.Helper()
-	all := peers.Settings{"ADMIN": "127.0.0.1:0", "UPSTREAM": wire.StartBroker(t).URL, "DRAIN_GRACE": "0s"}
-	maps.Copy(all, settings)
-	return peers.StartGateway(t, all)
+	defaults := peers.Settings{"ADMIN": "127.0.0.1:0", "UPSTREAM": wire.StartBroker(t).URL, "DRAIN_GRACE": "0s"}
+	return peers.StartGateway(t, defaults.With(settings))
 }
 
 // askAdmin takes a request like "GET /metrics" and headers like "Host: example".

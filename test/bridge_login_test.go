@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"maps"
 	"net"
 	"strings"
 	"sync"
@@ -31,7 +30,7 @@ type bridged struct {
 // startBridged gives each user an account with the password "pw".
 func startBridged(t *testing.T, settings peers.Settings, users ...string) *bridged {
 	t.Helper()
-	b := &bridged{Sacred: peers.StartSacred(t, overlay(peers.Settings{"SACRED_SIGNUP": "open"}, settings))}
+	b := &bridged{Sacred: peers.StartSacred(t, peers.Settings{"SACRED_SIGNUP": "open"}.With(settings))}
 	b.url = "sacred://" + peers.Serve(t, b.relay)
 	for _, user := range users {
 		client, err := sacred.Dial(t.Context(), b.Address, b.ClientTLS())
@@ -44,11 +43,6 @@ func startBridged(t *testing.T, settings peers.Settings, users ...string) *bridg
 		}
 	}
 	return b
-}
-
-func overlay(base, more peers.Settings) peers.Settings {
-	maps.Copy(base, more)
-	return base
 }
 
 func (b *bridged) relay(_ context.Context, conn net.Conn) {
@@ -88,10 +82,10 @@ func (b *bridged) awaitHeldUp(t *testing.T) {
 
 func (b *bridged) gateway(t *testing.T, settings peers.Settings) *peers.Gateway {
 	t.Helper()
-	return peers.StartGateway(t, overlay(peers.Settings{
+	return peers.StartGateway(t, peers.Settings{
 		"SACRED": b.url, "SACRED_CA": b.Settings["SACRED_CA"], "DRAIN_GRACE": "0",
 		"HANDSHAKE_TIMEOUT": peers.Patience.String(),
-	}, settings))
+	}.With(settings))
 }
 
 func (b *bridged) wantSessions(t *testing.T, want int64) {

@@ -22,7 +22,7 @@ import (
 
 func (b *bridged) nodeGateway(t *testing.T, settings peers.Settings) *peers.Gateway {
 	t.Helper()
-	return b.gateway(t, overlay(peers.Settings{"UPSTREAM": b.url, "SACRED": "", "UPSTREAM_HEALTH_INTERVAL": "0"}, settings))
+	return b.gateway(t, peers.Settings{"UPSTREAM": b.url, "SACRED": "", "UPSTREAM_HEALTH_INTERVAL": "0"}.With(settings))
 }
 
 func sacredXML(operation, content string) string {

@@ -2,7 +2,6 @@ package test
 
 import (
 	"io"
-	"maps"
 	"net/http"
 	"runtime"
 	"strconv"
@@ -18,9 +17,8 @@ import (
 // startGuarded starts a gateway whose clients come through dialFrom.
 func startGuarded(t *testing.T, settings peers.Settings) *peers.Gateway {
 	t.Helper()
-	all := peers.Settings{"UPSTREAM": wire.StartBroker(t, "alice", "bob").URL, "PROXY_FROM": "127.0.0.1/32", "ADMIN": "127.0.0.1:0", "DRAIN_GRACE": "0s"}
-	maps.Copy(all, settings)
-	return peers.StartGateway(t, all)
+	defaults := peers.Settings{"UPSTREAM": wire.StartBroker(t, "alice", "bob").URL, "PROXY_FROM": "127.0.0.1/32", "ADMIN": "127.0.0.1:0", "DRAIN_GRACE": "0s"}
+	return peers.StartGateway(t, defaults.With(settings))
 }
 
 // waitGauge waits for a metric with no labels to have a value.

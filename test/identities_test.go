@@ -4,7 +4,6 @@ import (
 	"crypto/tls"
 	"crypto/x509/pkix"
 	"fmt"
-	"maps"
 	"net"
 	"os"
 	"path/filepath"
@@ -26,13 +25,12 @@ type identityGateway struct{ *peers.Gateway }
 
 func startIdentityGateway(t *testing.T, settings peers.Settings) identityGateway {
 	t.Helper()
-	all := peers.Settings{"UPSTREAM": "amqp://service:" + peers.Password("service") + "@" + peers.SharedRabbitMQ(t).Address}
-	maps.Copy(all, settings)
-	return identityGateway{peers.StartGateway(t, all)}
+	defaults := peers.Settings{"UPSTREAM": "amqp://service:" + peers.Password("service") + "@" + peers.SharedRabbitMQ(t).Address}
+	return identityGateway{peers.StartGateway(t, defaults.With(settings))}
 }
 
 func groupPolicy(t *testing.T, group string) string {
-	return peers.WriteFile(t, "policy.yaml", fmt.Sprintf("rules:\n  - {name: members, groups: [%q], send: ['*'], receive: ['*']}\n", group))
+	return policyOf(t, fmt.Sprintf("name: members, groups: [%q], send: ['*'], receive: ['*']", group))
 }
 
 func (g identityGateway) admits(t *testing.T, client peers.Client, dial peers.Dial, name string) *peers.Conn {

@@ -134,7 +134,7 @@ func TestAnAMQPLoginByOTPWorksOnce(t *testing.T) {
 				{"UPSTREAM": broker.URL, "UPSTREAM_LOGIN": "sacred"},
 				{"UPSTREAM": server.url, "SACRED": ""},
 			} {
-				g := server.gateway(t, overlay(settings, peers.Settings{"MECHANISMS": "PLAIN,OTP", "AUTH_CACHE": "1h", "LOG_LEVEL": "debug"}))
+				g := server.gateway(t, settings.With(peers.Settings{"MECHANISMS": "PLAIN,OTP", "AUTH_CACHE": "1h", "LOG_LEVEL": "debug"}))
 				c, words := tryOTP(t, g, "alice", saslframe.OK)
 				c.Send(wire.AMQP, wire.Open("")).ExpectOpen()
 				c.ExpectAlive()

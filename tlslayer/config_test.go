@@ -173,18 +173,13 @@ func TestNames(t *testing.T) {
 		}},
 		Hosts: []string{"a.example", "b.example"}, Emails: []string{"j@example.org"}, URIs: []string{"spiffe://example.org/ns/a"},
 	}).Leaf
-	for text, want := range map[string]string{
-		"CN": "Doe, J", "subject": `O=Acme,CN=Doe\, J,DC=org`, "dns": "a.example", "email": "j@example.org", "uri": "spiffe://example.org/ns/a",
+	for field, want := range map[tlslayer.NameField]string{
+		"cn": "Doe, J", "subject": `O=Acme,CN=Doe\, J,DC=org`, "dns": "a.example", "email": "j@example.org", "uri": "spiffe://example.org/ns/a",
 	} {
-		var field tlslayer.NameField
-		if err := field.UnmarshalText([]byte(text)); err != nil {
-			t.Fatal(err)
-		}
 		if got, err := field.Of(full); got != want {
-			t.Errorf("%s: got %q, %v; want %q", text, got, err, want)
+			t.Errorf("%s: got %q, %v; want %q", field, got, err, want)
 		}
 	}
-	wantError(t, new(tlslayer.NameField).UnmarshalText([]byte("ip")), "use cn, subject")
 	two := ca.Issue(devca.Request{Subject: pkix.Name{ExtraNames: []pkix.AttributeTypeAndValue{attribute("a", 2, 5, 4, 3), attribute("b", 2, 5, 4, 3)}}}).Leaf
 	_, err := tlslayer.CommonName.Of(two)
 	wantError(t, err, "2 common names")

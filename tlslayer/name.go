@@ -23,16 +23,6 @@ const (
 
 var oidCommonName = asn1.ObjectIdentifier{2, 5, 4, 3}
 
-// UnmarshalText sets f from its name, in any case.
-func (f *NameField) UnmarshalText(text []byte) error {
-	field := NameField(strings.ToLower(string(text)))
-	if !slices.Contains([]NameField{CommonName, Subject, DNS, Email, URI}, field) {
-		return fmt.Errorf("%q is not a certificate field; use cn, subject, dns, email or uri", text)
-	}
-	*f = field
-	return nil
-}
-
 // Of returns the name in this field of a certificate, which the caller must have verified.
 func (f NameField) Of(certificate *x509.Certificate) (string, error) {
 	var names []string

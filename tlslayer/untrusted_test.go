@@ -56,15 +56,16 @@ func TestEveryIterationCountIsBounded(t *testing.T) {
 	}
 }
 
-func algorithm[Parameters any](oid asn1.ObjectIdentifier, parameters Parameters) pkix.AlgorithmIdentifier {
+type scrypt struct {
+	Salt    []byte
+	N, R, P int
+}
+
+func algorithm[Parameters scrypt | []byte | []pkix.AlgorithmIdentifier](oid asn1.ObjectIdentifier, parameters Parameters) pkix.AlgorithmIdentifier {
 	return pkix.AlgorithmIdentifier{Algorithm: oid, Parameters: asn1.RawValue{FullBytes: must(asn1.Marshal(parameters))}}
 }
 
 func TestHostileEncryptedKeys(t *testing.T) {
-	type scrypt struct {
-		Salt    []byte
-		N, R, P int
-	}
 	for _, c := range []struct {
 		scrypt   scrypt
 		iv, data int

@@ -43,7 +43,7 @@ func (c checkCommand) Run(ctx context.Context) error {
 		err = errors.New(strings.Join(result.Problems, "\n"))
 	}
 	if c.JSON {
-		return errors.Join(err, printJSON(result))
+		return errors.Join(err, jsonOutput().Encode(result))
 	}
 	printWarnings(result.Warnings)
 	if err != nil {
@@ -123,10 +123,4 @@ func describeRoute(r gateway.RouteSummary) string {
 		policy = fmt.Sprintf("policy rules: %d", r.Rules)
 	}
 	return fmt.Sprintf("route %s: %s -> %s (login: %s; %s)", name, strings.Join(r.Mechanisms, ", "), strings.Join(r.Upstreams, ", "), r.Login, policy)
-}
-
-func printWarnings(warnings []string) {
-	for _, warning := range warnings {
-		fmt.Fprintln(os.Stderr, "warning:", printable(warning))
-	}
 }

@@ -9,7 +9,6 @@ import (
 	"net/url"
 	"os"
 	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -79,13 +78,12 @@ func (c listConnectionsCommand) Run(ctx context.Context) error {
 		defer fmt.Fprintf(os.Stderr, "These are the newest %d of %d; --limit 0 lists all.\n", len(list), matching)
 	}
 	if c.JSON {
-		return printJSON(struct {
+		return jsonOutput().Encode(struct {
 			Connections []gateway.Connection `json:"connections"`
 			Matching    int                  `json:"matching"`
 		}{list, matching})
 	}
-	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "ID\tUSER\tADDRESS\tLOGIN\tROUTE\tVHOST\tUPSTREAM\tAGE\tIN\tOUT")
+	table := newTable("ID", "USER", "ADDRESS", "LOGIN", "ROUTE", "VHOST", "UPSTREAM", "AGE", "IN", "OUT")
 	cell := func(text string) string { return cmp.Or(printable(text), "-") }
 	for _, c := range list {
 		fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\t%s\t%s\t%v\t%s\t%s\n", c.ID, cell(c.User), cell(c.Address), cell(c.Mechanism),

@@ -1,11 +1,7 @@
 package main
 
 import (
-	"bytes"
-	"fmt"
 	"os"
-	"unicode"
-	"unicode/utf16"
 
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
@@ -32,28 +28,4 @@ func newLogger(settings config.Log) (*zap.Logger, error) {
 		encoder = zapcore.NewConsoleEncoder(layout)
 	}
 	return zap.New(zapcore.NewCore(encoder, zapcore.Lock(escaping{os.Stderr}), level)), nil
-}
-
-// escaping does for DEL, C1 controls and invisible characters, such as those that reverse
-// the direction of text, what zap does only below U+0020. It writes them as JSON does.
-type escaping struct{ zapcore.WriteSyncer }
-
-func needsEscape(r rune) bool { return r > '~' && !unicode.IsGraphic(r) }
-
-func (e escaping) Write(line []byte) (int, error) {
-	if !bytes.ContainsFunc(line, needsEscape) {
-		return e.WriteSyncer.Write(line)
-	}
-	var escaped bytes.Buffer
-	for _, r := range string(line) {
-		if !needsEscape(r) {
-			escaped.WriteRune(r)
-			continue
-		}
-		for _, unit := range utf16.AppendRune(nil, r) {
-			fmt.Fprintf(&escaped, `\u%04x`, unit)
-		}
-	}
-	_, err := escaped.WriteTo(e.WriteSyncer)
-	return len(line), err
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/dustin/go-humanize/english"
 
+	"github.com/amqp-gw/amqp-gw/internal/textfile"
 	"github.com/amqp-gw/amqp-gw/policy"
 )
 
@@ -45,7 +46,7 @@ func loadPolicy(path string, dialect policy.Dialect) (*policy.Policy, error) {
 		return nil, err
 	}
 	if err := rules.Check(dialect); err != nil {
-		return nil, errors.New(path + ": " + strings.ReplaceAll(err.Error(), "\n", "\n"+path+": "))
+		return nil, textfile.Blame(path, err)
 	}
 	return rules, nil
 }
@@ -72,7 +73,7 @@ func (c *policyCheckCommand) Run() error {
 	}
 	switch {
 	case c.Options.JSON:
-		return errors.Join(err, printJSON(result))
+		return errors.Join(err, jsonOutput().Encode(result))
 	case err != nil:
 		return err
 	case result.Rules == 0:

@@ -50,7 +50,7 @@ func (c *policyExplainCommand) Run() error {
 	}
 	result := c.explain(rules, dialect)
 	if c.Options.JSON {
-		err = printJSON(result)
+		err = jsonOutput().Encode(result)
 	} else {
 		result.print(c.Options.Dialect == "")
 	}

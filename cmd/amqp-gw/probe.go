@@ -61,7 +61,7 @@ func (c probeCommand) Run(ctx context.Context) error {
 		}
 	})
 	if c.JSON {
-		err = printJSON(result)
+		err = jsonOutput().Encode(result)
 	}
 	if !result.OK {
 		return fmt.Errorf("the probe failed at the step %q", result.Steps[len(result.Steps)-1].Name)

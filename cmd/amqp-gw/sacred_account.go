@@ -23,7 +23,7 @@ func (c *sacredInfoCommand) Run(ctx context.Context) error {
 			return err
 		}
 		if c.JSON {
-			return printJSON(info)
+			return jsonOutput().Encode(info)
 		}
 		_, err = fmt.Printf("Server: %s\nRealms: %s\nStatus: %s\nLogins: %s, over %s\n",
 			printable(info.ServerID), printable(strings.Join(info.Realms, ", ")), printable(info.Status),
@@ -96,12 +96,4 @@ func (c *sacredRemoveCommand) Run(ctx context.Context) error {
 	}
 	err := c.loggedIn(ctx, func(ctx context.Context, client *sacred.Client) error { return client.RemoveAccount(ctx) })
 	return reportDone(err, "Removed account %q.", c.User)
-}
-
-// reportDone says what was done to name, unless err says why it was not.
-func reportDone(err error, format, name string) error {
-	if err == nil {
-		fmt.Printf(format+"\n", name)
-	}
-	return err
 }

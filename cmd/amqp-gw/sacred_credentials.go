@@ -9,7 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
-	"text/tabwriter"
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
@@ -169,10 +168,9 @@ func (c *sacredListCommand) Run(ctx context.Context) error {
 			}
 		}
 		if c.JSON {
-			return printJSON(list)
+			return jsonOutput().Encode(list)
 		}
-		table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-		fmt.Fprintln(table, "SELECTOR\tLAST MODIFIED\tBYTES\tTTL")
+		table := newTable("SELECTOR", "LAST MODIFIED", "BYTES", "TTL")
 		for _, row := range list {
 			size := "-"
 			if row.Size != nil {

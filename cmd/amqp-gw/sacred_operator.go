@@ -5,14 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"text/tabwriter"
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/beep/otp"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
 	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
-	"github.com/amqp-gw/amqp-gw/internal/textfile"
 )
 
 // openSacredStore opens the store that the settings name. If there is none, it makes one
@@ -106,10 +104,9 @@ func (c *sacredAccountsListCommand) Run(ctx context.Context) error {
 			return err
 		}
 		if c.JSON {
-			return printJSON(accounts)
+			return jsonOutput().Encode(accounts)
 		}
-		table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-		fmt.Fprintln(table, "NAME\tSTATE\tCREDENTIALS\tCREATED\tOTP")
+		table := newTable("NAME", "STATE", "CREDENTIALS", "CREATED", "OTP")
 		for _, account := range accounts {
 			state, sequence := "active", "no"
 			if account.OTP {
@@ -181,49 +178,4 @@ func (c *sacredAccountsRemoveCommand) Run(ctx context.Context) error {
 		return errConfirmRemoval
 	}
 	return c.change(ctx, "Removed account %q.", func(s *store.Store) error { return s.RemoveAccount(ctx, c.Name) })
-}
-
-type sacredBackupCommand struct {
-	File string `arg:"" help:"The new file."`
-}
-
-func (c *sacredBackupCommand) Run(ctx context.Context) error {
-	err := withSacredStore(ctx, nil, func(s *store.Store, _ config.SacredServer) error { return s.Backup(ctx, c.File) })
-	return reportDone(err, "Wrote %q.", c.File)
-}
-
-type sacredRestoreCommand struct {
-	File    string `arg:"" help:"The backup."`
-	KeyFile string `placeholder:"FILE" help:"The backup's key, if it is not the new store's."`
-}
-
-func (c *sacredRestoreCommand) Run(ctx context.Context) error {
-	err := withSacredStore(ctx, noteNewStore, func(s *store.Store, settings config.SacredServer) error {
-		backup, err := c.open(ctx, string(settings.StoreKey))
-		if err != nil {
-			return err
-		}
-		defer backup.Close()
-		if err := s.Restore(ctx, backup); err != nil {
-			return err
-		}
-		return warnOfRewoundSequences(ctx, s)
-	})
-	return reportDone(err, "Restored %q.", c.File)
-}
-
-func (c *sacredRestoreCommand) open(ctx context.Context, key string) (_ *store.Store, err error) {
-	if c.KeyFile != "" {
-		if key, err = textfile.ReadSecret(c.KeyFile); err != nil {
-			return nil, err
-		}
-	}
-	backup, err := store.Open(ctx, store.Options{Location: c.File, Key: key})
-	if errors.Is(err, store.ErrKeyUnneeded) {
-		return store.Open(ctx, store.Options{Location: c.File})
-	}
-	if errors.Is(err, store.ErrKeyNeeded) || errors.Is(err, store.ErrWrongKey) {
-		return nil, fmt.Errorf("%w; name the backup's key with --key-file", err)
-	}
-	return backup, err
 }

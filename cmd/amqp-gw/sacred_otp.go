@@ -5,13 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"strings"
 
 	"github.com/amqp-gw/amqp-gw/internal/beep"
 	"github.com/amqp-gw/amqp-gw/internal/beep/otp"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
-	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
 )
 
 type sacredOTPCommand struct {
@@ -139,13 +137,4 @@ func askOneTimePassword(ctx context.Context, challenge otp.Params, file string) 
 		return string(otp.Words) + ":" + answer, err
 	}
 	return string(otp.Hex) + ":" + answer, err
-}
-
-func warnOfRewoundSequences(ctx context.Context, restored *store.Store) error {
-	accounts, err := restored.Accounts(ctx)
-	if slices.ContainsFunc(accounts, func(a store.Account) bool { return a.OTP }) {
-		fmt.Fprintln(os.Stderr, "Warning: one-time passwords used since the backup work again; "+
-			"have the accounts that `amqp-gw sacred accounts list` shows with OTP begin a new sequence")
-	}
-	return err
 }

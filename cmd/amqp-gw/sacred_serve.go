@@ -4,20 +4,18 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"os"
-	"time"
 
 	"go.uber.org/zap"
 
+	"github.com/amqp-gw/amqp-gw/internal/admin"
 	"github.com/amqp-gw/amqp-gw/internal/beep"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/guard"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
 	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
-	"github.com/amqp-gw/amqp-gw/tlslayer"
 )
 
 // maxSacredHandshakes bounds the sessions that have not logged in.
@@ -55,7 +53,7 @@ func (sacredServeCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return settings.Origin.Problem("SACRED_LISTEN", err)
 	}
-	stopAdmin, err := certificate.startAdmin(settings, server, log)
+	stopAdmin, err := admin.StartSacred(settings, admin.Sacred{Server: server, TLS: certificate.current.Load, ReloadFailed: certificate.failed.Load}, log)
 	if err != nil {
 		return errors.Join(err, listener.Close())
 	}
@@ -91,59 +89,4 @@ func newSacredServer(ctx context.Context, settings *config.Config, accounts *sto
 	}
 	server, err := sacred.NewServer(ctx, options)
 	return server, settings.Origin.Problem("SACRED_REALM", err)
-}
-
-// certificateLogins returns where a client certificate names its account, or "" if none opens any.
-func certificateLogins(settings *config.Config) tlslayer.NameField {
-	if settings.TLS.ClientCA == "" {
-		return ""
-	}
-	return tlslayer.NameField(settings.Identity.CertificateName)
-}
-
-func loadSacredClientCA(settings config.TLS, log *zap.Logger) (*tlslayer.Trust, error) {
-	if settings.ClientCA == "" {
-		return nil, nil
-	}
-	var crls []string
-	for _, file := range settings.CRL {
-		crls = append(crls, string(file))
-	}
-	trust, err := tlslayer.LoadTrust(string(settings.ClientCA), crls...)
-	if err != nil {
-		return nil, err
-	}
-	warnings := trust.Warnings(time.Now())
-	if settings.RequireClientCert {
-		warnings = append(warnings, "TLS_REQUIRE_CLIENT_CERT has no effect on a SACRED server, since gateways come without a certificate")
-	}
-	for _, warning := range warnings {
-		log.Warn("check the settings", zap.String("warning", warning))
-	}
-	return trust, nil
-}
-
-func loadSacredTLS(settings *config.Config, log *zap.Logger) (*tls.Config, error) {
-	var certificates []tls.Certificate
-	for i, certFile := range settings.TLS.Cert {
-		var keyFile config.Path
-		if i < len(settings.TLS.Key) {
-			keyFile = settings.TLS.Key[i]
-		}
-		certificate, err := tlslayer.LoadKeyPair(string(certFile), string(keyFile), string(settings.TLS.KeyPassword))
-		if err != nil {
-			return nil, settings.Origin.Problem("TLS_CERT", err)
-		}
-		for _, warning := range tlslayer.ExpiryWarnings(certificate, time.Now()) {
-			log.Warn("check the certificate", zap.String("warning", fmt.Sprintf("%s: %s", certFile, warning)))
-		}
-		certificates = append(certificates, certificate)
-	}
-	clients, err := loadSacredClientCA(settings.TLS, log)
-	if err != nil {
-		return nil, settings.Origin.Problem("TLS_CLIENT_CA", err)
-	}
-	tlsConfig := tlslayer.ServerConfig(certificates, clients)
-	tlsConfig.Certificates = certificates
-	return tlsConfig, nil
 }

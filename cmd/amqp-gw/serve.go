@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"os"
-	"os/signal"
-	"syscall"
 
 	"github.com/amqp-gw/amqp-gw/internal/admin"
 	"github.com/amqp-gw/amqp-gw/internal/config"
@@ -16,8 +14,7 @@ import (
 type serveCommand struct{}
 
 func (serveCommand) Run(ctx context.Context) error {
-	hangUps := make(chan os.Signal, 1)
-	signal.Notify(hangUps, syscall.SIGHUP)
+	files := filewatch.New()
 
 	settings, err := config.Load(os.Environ())
 	if err != nil {
@@ -29,7 +26,7 @@ func (serveCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	files := filewatch.Take(settings.Files)
+	files.Watch(settings.Files)
 	g, err := gateway.Start(settings, log)
 	if err != nil {
 		printWarnings(settings.Warnings) // a misspelt name may be the cause
@@ -43,7 +40,7 @@ func (serveCommand) Run(ctx context.Context) error {
 	defer stopAdmin() // after the drain, through which /readyz says why it fails
 	log.Info("ready")
 
-	filewatch.Run(ctx, settings.Files, files, hangUps, func() []string {
+	files.Run(ctx, func() []string {
 		next, err := config.Load(os.Environ())
 		g.Reload(next, err)
 		return next.Files

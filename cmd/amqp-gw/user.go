@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"os"
 	"strings"
-	"text/tabwriter"
 
 	"github.com/amqp-gw/amqp-gw/internal/auth"
 )
@@ -37,7 +35,7 @@ func (f usersFileFlags) report(result, name string) error {
 		printWarnings(users.Warnings())
 	}
 	if f.JSON {
-		return printJSON(map[string]string{"name": name, "result": result})
+		return jsonOutput().Encode(map[string]string{"name": name, "result": result})
 	}
 	_, err := fmt.Println(result, printable(name))
 	return err
@@ -106,10 +104,9 @@ func (c userListCommand) Run() error {
 	}
 	printWarnings(users.Warnings())
 	if c.JSON {
-		return printJSON(users.Accounts())
+		return jsonOutput().Encode(users.Accounts())
 	}
-	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "NAME\tHASHES\tGROUPS")
+	table := newTable("NAME", "HASHES", "GROUPS")
 	for _, account := range users.Accounts() {
 		fmt.Fprintf(table, "%s\t%s\t%s\n", printable(account.Name), strings.Join(account.Hashes, ","), printable(cmp.Or(strings.Join(account.Groups, ","), "-")))
 	}

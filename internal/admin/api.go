@@ -69,14 +69,16 @@ func (a *api) guard(next http.HandlerFunc) http.Handler {
 	})
 }
 
+type statusReply struct {
+	Version string    `json:"version"`
+	Started time.Time `json:"started"`
+	Now     time.Time `json:"now"`
+	gateway.Status
+	History []sample `json:"history"`
+}
+
 func (a *api) status(w http.ResponseWriter, _ *http.Request) {
-	writeJSON(w, struct {
-		Version string    `json:"version"`
-		Started time.Time `json:"started"`
-		Now     time.Time `json:"now"`
-		gateway.Status
-		History []sample `json:"history"`
-	}{a.version, a.started, time.Now(), a.gateway.Status(), a.history.all()})
+	writeJSON(w, statusReply{a.version, a.started, time.Now(), a.gateway.Status(), a.history.all()})
 }
 
 func (a *api) listConnections(w http.ResponseWriter, r *http.Request) {
@@ -106,7 +108,7 @@ func (a *api) closeConnection(w http.ResponseWriter, r *http.Request) {
 	w.WriteHeader(http.StatusNoContent)
 }
 
-func writeJSON[T any](w http.ResponseWriter, value T) {
+func writeJSON[T statusReply | gateway.ConnectionPage](w http.ResponseWriter, value T) {
 	w.Header().Set("Content-Type", "application/json")
 	_ = json.NewEncoder(w).Encode(value) // fails only if the caller has gone
 }

@@ -19,11 +19,8 @@ const (
 	FrameSizeTooSmall     Condition = "amqp:frame-size-too-small"
 	ConnectionForced      Condition = "amqp:connection:forced"
 	FramingError          Condition = "amqp:connection:framing-error"
-	WindowViolation       Condition = "amqp:session:window-violation"
-	ErrantLink            Condition = "amqp:session:errant-link"
 	HandleInUse           Condition = "amqp:session:handle-in-use"
 	UnattachedHandle      Condition = "amqp:session:unattached-handle"
-	DetachForced          Condition = "amqp:link:detach-forced"
 	TransferLimitExceeded Condition = "amqp:link:transfer-limit-exceeded"
 	MessageSizeExceeded   Condition = "amqp:link:message-size-exceeded"
 )
@@ -32,6 +29,11 @@ const (
 type Error struct {
 	Condition   Condition
 	Description string
+}
+
+// NewError returns an error to tell a peer.
+func NewError(condition Condition, description string) *Error {
+	return &Error{Condition: condition, Description: description}
 }
 
 func (e *Error) Error() string {

@@ -103,3 +103,8 @@ func CutPerformative(body []byte) (code Code, performative Value, payload []byte
 	code, _, err = performative.Described()
 	return code, performative, payload, err
 }
+
+// Performative is what a frame of the AMQP layer holds (part 2.7).
+type Performative interface {
+	Open | Begin | Attach | Flow | Transfer | Disposition | Detach | End | Close
+}

@@ -129,8 +129,8 @@ func (v Value) Symbol() (string, error) {
 	return string(data), err
 }
 
-// MaxSymbols bounds a field of several symbols.
-const MaxSymbols = 1024
+// maxSymbols bounds a field of several symbols.
+const maxSymbols = 1024
 
 // Symbols reads a field that may hold several symbols: null, one symbol, or an array of them.
 func (v Value) Symbols() ([]string, error) {
@@ -145,8 +145,8 @@ func (v Value) Symbols() ([]string, error) {
 	if err != nil || array.left == 0 {
 		return nil, err
 	}
-	if array.left > MaxSymbols {
-		return nil, fmt.Errorf("an array has more than %d symbols", MaxSymbols)
+	if array.left > maxSymbols {
+		return nil, fmt.Errorf("an array has more than %d symbols", maxSymbols)
 	}
 	if !Value(array.rest).IsSymbol() {
 		return nil, Value(array.rest).isNot("symbols in the array")

@@ -134,7 +134,7 @@ func deriveVerifier(kind, password string, factors scram.KeyFactors) (scram.Stor
 // the same every time, and the refusal to give once the client has sent its proof.
 func (u *Users) verifier(user, kind string) (_ scram.StoredCredentials, refusal error) {
 	// The look-alike is made for known users too, so that both take as long.
-	model := scram.KeyFactors{Salt: string(make([]byte, saltBytes)), Iters: DefaultIterations}
+	model := scram.KeyFactors{Salt: string(make([]byte, saltBytes)), Iters: defaultIterations}
 	if among := u.byKind[kind]; len(among) > 0 {
 		model = u.decoy(user, among).verifiers[kind].KeyFactors
 	}

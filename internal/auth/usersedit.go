@@ -28,8 +28,8 @@ type UserChange struct {
 	// SCRAM chooses between SCRAM verifiers and bcrypt. Nil keeps what the account has,
 	// and gives a new account verifiers if all others have them.
 	SCRAM      *bool
-	Cost       int // DefaultCost if zero
-	Iterations int // DefaultIterations if zero
+	Cost       int // defaultCost if zero
+	Iterations int // defaultIterations if zero
 }
 
 // Check tells whether the file can hold the name and groups, and whether the numbers are in range.
@@ -48,7 +48,7 @@ func (c UserChange) Check() error {
 			return fmt.Errorf("the group %q holds a colon, a comma or #", group)
 		}
 	}
-	return errors.Join(checkCost(cmp.Or(c.Cost, DefaultCost)), checkIterations(cmp.Or(c.Iterations, DefaultIterations)))
+	return errors.Join(checkCost(cmp.Or(c.Cost, defaultCost)), checkIterations(cmp.Or(c.Iterations, defaultIterations)))
 }
 
 // SetUser applies a change to a users file, which it creates if need be. It leaves other
@@ -135,7 +135,7 @@ func (c UserChange) bcryptHash() ([]string, error) {
 	if len(c.Password) > maxBcryptBytes {
 		return nil, errors.New("the password is longer than the 72 bytes that bcrypt reads; shorten it, or use --scram")
 	}
-	hash, err := bcrypt.GenerateFromPassword([]byte(c.Password), cmp.Or(c.Cost, DefaultCost))
+	hash, err := bcrypt.GenerateFromPassword([]byte(c.Password), cmp.Or(c.Cost, defaultCost))
 	return []string{string(hash)}, err
 }
 
@@ -146,7 +146,7 @@ func (c UserChange) verifiers() (fields []string, err error) {
 	for _, kind := range verifierKinds {
 		salt := make([]byte, saltBytes)
 		rand.Read(salt)
-		verifier, err := deriveVerifier(kind, c.Password, scram.KeyFactors{Salt: string(salt), Iters: cmp.Or(c.Iterations, DefaultIterations)})
+		verifier, err := deriveVerifier(kind, c.Password, scram.KeyFactors{Salt: string(salt), Iters: cmp.Or(c.Iterations, defaultIterations)})
 		if err != nil {
 			return nil, errors.New("the password holds a character that SCRAM forbids (SASLprep), such as a control character or an emoji")
 		}

@@ -16,8 +16,8 @@ import (
 
 // What a new password is hashed with, unless told otherwise.
 const (
-	DefaultCost       = 10
-	DefaultIterations = 65536
+	defaultCost       = 10
+	defaultIterations = 65536
 )
 
 const (
@@ -72,10 +72,10 @@ func parseUsers(path, text string) (*Users, error) {
 	if len(u.accounts) == 0 {
 		warn("holds no account; add one with amqp-gw user add")
 	}
-	weak := slices.DeleteFunc(slices.Clone(u.accounts), func(a *account) bool { return a.bcrypt == "" || bcryptCost(a.bcrypt) >= DefaultCost })
+	weak := slices.DeleteFunc(slices.Clone(u.accounts), func(a *account) bool { return a.bcrypt == "" || bcryptCost(a.bcrypt) >= defaultCost })
 	if len(weak) > 0 {
 		warn(fmt.Sprintf("line %d: bcrypt cost %d is low (accounts below %d: %d); set the password again with amqp-gw user add",
-			weak[0].line, bcryptCost(weak[0].bcrypt), DefaultCost, len(weak)))
+			weak[0].line, bcryptCost(weak[0].bcrypt), defaultCost, len(weak)))
 	}
 	if u.decoyKey == "" {
 		u.decoyKey = processKey

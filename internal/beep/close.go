@@ -161,7 +161,7 @@ func (s *Session) serveClose(req *Request, number uint32) (Message, error) {
 	ch := s.channels[number]
 	s.mu.Unlock()
 	if ch == nil {
-		return Message{}, refusal(CodeNotTaken, "channel %d is not open", number)
+		return Message{}, refusal(CodeNotTaken, fmt.Sprintf("channel %d is not open", number))
 	}
 	if s.cfg.AllowClose != nil {
 		if err := s.cfg.AllowClose(ch); err != nil {

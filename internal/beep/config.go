@@ -66,8 +66,8 @@ type Limits struct {
 }
 
 const (
-	// MaxPiggyback is the most that a start element carries for a profile (RFC 3080, 2.3.1.2).
-	MaxPiggyback = 4096
+	// maxPiggyback is the most that a start element carries for a profile (RFC 3080, 2.3.1.2).
+	maxPiggyback = 4096
 
 	maxControlMessage = 64 << 10 // a greeting, or a message on channel 0 or on a tuning channel
 	maxPipeline       = 128      // our unanswered messages on one channel, so that it cannot use up MaxPending

@@ -42,7 +42,7 @@ func (beepSyntax) readHeader(r *bufio.Reader) (header, error) {
 		}
 		f.fail = f.fail || h.kind == kindNUL && (h.more || h.size > 0)
 	default:
-		return header{}, violation("not a BEEP frame: %.20q", h.kind)
+		return header{}, violation(fmt.Sprintf("not a BEEP frame: %.20q", h.kind))
 	}
 	return h, f.finish()
 }

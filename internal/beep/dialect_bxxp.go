@@ -43,7 +43,7 @@ func (bxxpSyntax) readHeader(r *bufio.Reader) (header, error) {
 		return h, f.finish()
 	}
 	if keyword != "REQ" && keyword != "RSP" {
-		return header{}, violation("not a BXXP frame: %.20q", keyword)
+		return header{}, violation(fmt.Sprintf("not a BXXP frame: %.20q", keyword))
 	}
 	h := header{more: f.either("*", "."), msgno: f.number(bxxpMaxSerial), seqno: f.number(math.MaxUint32), size: f.number(math.MaxInt32)}
 	if keyword == "REQ" {

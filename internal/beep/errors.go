@@ -58,13 +58,9 @@ func (e *Error) Error() string {
 	return fmt.Sprintf("beep: refused with code %d: %.300q", e.Code, e.Text)
 }
 
-func refusal(code int, format string, args ...any) *Error {
-	return &Error{Code: code, Text: fmt.Sprintf(format, args...)}
-}
+func refusal(code int, text string) *Error { return &Error{Code: code, Text: text} }
 
-func violation(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", ErrProtocol, fmt.Sprintf(format, args...))
-}
+func violation(what string) error { return fmt.Errorf("%w: %s", ErrProtocol, what) }
 
 // errorElement renders err for the peer, which learns nothing of an error not meant for it.
 func errorElement(err error) []byte {

@@ -2,6 +2,7 @@ package beep
 
 import (
 	"bufio"
+	"fmt"
 	"io"
 	"math"
 	"strconv"
@@ -52,7 +53,7 @@ func readLine(r *bufio.Reader, limit int) (string, error) {
 			}
 			return "", violation("a frame header has CR without LF")
 		case c < ' ' && c != '\t':
-			return "", violation("control character %#02x in a frame header", c)
+			return "", violation(fmt.Sprintf("control character %#02x in a frame header", c))
 		case len(line) >= limit:
 			return "", violation("a frame header is too long")
 		}
@@ -67,7 +68,7 @@ func readPayload(r *bufio.Reader, size uint32) ([]byte, error) {
 		return nil, err
 	}
 	if string(b[size:]) != trailer {
-		return nil, violation("no END after a frame's %d octets", size)
+		return nil, violation(fmt.Sprintf("no END after a frame's %d octets", size))
 	}
 	return b[:size], nil
 }
@@ -113,7 +114,7 @@ func (f *fields) seq(maxChannel uint32) header {
 
 func (f *fields) finish() error {
 	if f.fail || !f.ended {
-		return violation("poorly-formed frame header %.80q", f.line)
+		return violation(fmt.Sprintf("poorly-formed frame header %.80q", f.line))
 	}
 	return nil
 }

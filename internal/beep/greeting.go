@@ -107,10 +107,10 @@ func (s *Session) takeGreeting(c *Call) error {
 	}
 	el, err := parseXML(c.reply.Body)
 	if err != nil {
-		return violation("greeting: %v", err)
+		return violation("greeting: " + err.Error())
 	}
 	if el.name != "greeting" {
-		return violation("expected a greeting, not %.40q", el.name)
+		return violation(fmt.Sprintf("expected a greeting, not %.40q", el.name))
 	}
 	g := Greeting{Features: strings.Fields(el.attrs["features"]), Localize: strings.Fields(el.attrs["localize"])}
 	if max(len(g.Features), len(g.Localize)) > maxGreetingTokens {

@@ -159,3 +159,9 @@ func gated(gate <-chan struct{}) []Profile {
 		return req.Message, nil
 	})
 }
+
+func locked[T any](s *Session, field *T) T {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return *field
+}

@@ -119,7 +119,7 @@ func TestPoorlyFormedManagementMessagesAreRefused(t *testing.T) {
 	only := map[Dialect]map[string]int{
 		BEEP: {
 			"": 500, profile("", "<ready/>"): 501, profile(" encoding='hex'", "00"): 501, profile(" encoding='base64'", "!"): 501,
-			profile("", strings.Repeat("x", MaxPiggyback+1)): 553,
+			profile("", strings.Repeat("x", maxPiggyback+1)): 553,
 			"<close number='1'/>":                            501, "<close number='1' code='20'/>": 501, "<close number='' code='200'/>": 501, "<close number='9' code='200'/>": 550,
 		},
 		BXXP: {numbered("257"): 501, profile("", "<![CDATA[<ready/>]]>"): 501, "<close number='1' code='200'/>": 501},

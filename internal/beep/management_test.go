@@ -17,7 +17,7 @@ func TestPiggybacks(t *testing.T) {
 			}
 			return req.Message, nil
 		})})
-		longest := "<a>" + strings.Repeat("x", MaxPiggyback-7) + "</a>"
+		longest := "<a>" + strings.Repeat("x", maxPiggyback-7) + "</a>"
 		elements := []string{"", "<a xmlns:p='u'><p:b>&lt;é</p:b></a>", "<a><![CDATA[x]]></a>", "<a>\r\n</a>", longest}
 		others := []string{"text", " padded ", "\x00\xff", "<?xml version='1.0'?><a/>", "</profile><profile uri='x'>"}
 		for i, data := range append(elements, others...) {

@@ -102,9 +102,9 @@ func (s *Session) admit(h header) (*Channel, error) {
 	case s.upgrade != nil:
 		return nil, violation("a frame in the clear after the ready element")
 	case ch == nil || ch.held:
-		return nil, violation("a frame for channel %d, which does not exist", h.channel)
+		return nil, violation(fmt.Sprintf("a frame for channel %d, which does not exist", h.channel))
 	case ch.lastMore && !s.wire.serials && (h.msgno != ch.lastMsgno || h.kind != ch.lastKind):
-		return nil, violation("%s %d interrupts %s %d on channel %d", h.kind, h.msgno, ch.lastKind, ch.lastMsgno, ch.number)
+		return nil, violation(fmt.Sprintf("%s %d interrupts %s %d on channel %d", h.kind, h.msgno, ch.lastKind, ch.lastMsgno, ch.number))
 	}
 	var err error
 	if h.kind == kindMSG {
@@ -116,9 +116,9 @@ func (s *Session) admit(h header) (*Channel, error) {
 	case err != nil:
 		return nil, err
 	case h.seqno != ch.recvSeq:
-		return nil, violation("sequence number %d on channel %d, where %d was due", h.seqno, ch.number, ch.recvSeq)
+		return nil, violation(fmt.Sprintf("sequence number %d on channel %d, where %d was due", h.seqno, ch.number, ch.recvSeq))
 	case h.size > room:
-		return nil, violation("a frame of %d octets on channel %d, whose window has room for %d", h.size, ch.number, room)
+		return nil, violation(fmt.Sprintf("a frame of %d octets on channel %d, whose window has room for %d", h.size, ch.number, room))
 	}
 	return ch, nil
 }
@@ -130,9 +130,9 @@ func (s *Session) admitMessage(ch *Channel, h header, req *Request) error {
 	case req == nil && len(s.requests) >= s.limits().MaxPending:
 		return fmt.Errorf("%w: the peer has more than %d messages awaiting a reply", ErrLimit, s.limits().MaxPending)
 	case req != nil && req.received:
-		return violation("message number %d is used again before its reply", h.msgno)
+		return violation(fmt.Sprintf("message number %d is used again before its reply", h.msgno))
 	case req != nil && req.Channel != ch:
-		return violation("message %d moves from channel %d to %d", h.msgno, req.Channel.number, ch.number)
+		return violation(fmt.Sprintf("message %d moves from channel %d to %d", h.msgno, req.Channel.number, ch.number))
 	}
 	return nil
 }
@@ -140,17 +140,17 @@ func (s *Session) admitMessage(ch *Channel, h header, req *Request) error {
 func (s *Session) admitReply(ch *Channel, h header, c *Call) error {
 	switch {
 	case c == nil || !c.sent && !c.out.begun:
-		return violation("%s for message %d, which awaits no reply", h.kind, h.msgno)
+		return violation(fmt.Sprintf("%s for message %d, which awaits no reply", h.kind, h.msgno))
 	case c != ch.calls[0]:
-		return violation("the reply to message %d overtakes that to %d", h.msgno, ch.calls[0].msgno)
+		return violation(fmt.Sprintf("the reply to message %d overtakes that to %d", h.msgno, ch.calls[0].msgno))
 	case !c.sent && h.kind != kindERR:
-		return violation("%s for message %d, which is not yet sent in full", h.kind, h.msgno)
+		return violation(fmt.Sprintf("%s for message %d, which is not yet sent in full", h.kind, h.msgno))
 	case c.kind != "" && c.kind != h.kind && (c.kind != kindANS || h.kind != kindNUL):
-		return violation("the reply to message %d changes from %s to %s", h.msgno, c.kind, h.kind)
+		return violation(fmt.Sprintf("the reply to message %d changes from %s to %s", h.msgno, c.kind, h.kind))
 	case h.kind == kindNUL && len(c.parts) > 0:
-		return violation("NUL for message %d before its answers are complete", h.msgno)
+		return violation(fmt.Sprintf("NUL for message %d before its answers are complete", h.msgno))
 	case ch.control && h.kind != kindRPY && h.kind != kindERR:
-		return violation("%s on channel %d, which has no one-to-many exchanges", h.kind, ch.number)
+		return violation(fmt.Sprintf("%s on channel %d, which has no one-to-many exchanges", h.kind, ch.number))
 	case c.parts[h.ansno] == nil && len(c.parts) >= maxAnswers:
 		return fmt.Errorf("%w: the peer interleaves more than %d answers", ErrLimit, maxAnswers)
 	}
@@ -182,10 +182,10 @@ func (s *Session) grow(a *assembly, h header, payload []byte, limit int) *Error 
 		cost = len(payload) + len(h.diagnostic) + messageOverhead
 	}
 	if len(a.entity)+len(payload) > limit {
-		return refusal(CodeFailed, "the message is larger than the limit of %d octets", limit)
+		return refusal(CodeFailed, fmt.Sprintf("the message is larger than the limit of %d octets", limit))
 	}
 	if s.buffered+cost > s.cfg.Limits.MaxBuffered {
-		return refusal(CodeBusy, "more than %d octets await processing in this session", s.cfg.Limits.MaxBuffered)
+		return refusal(CodeBusy, fmt.Sprintf("more than %d octets await processing in this session", s.cfg.Limits.MaxBuffered))
 	}
 	if a.entity == nil {
 		a.entity = payload
@@ -286,7 +286,7 @@ func (c *Call) assemble(h header, payload []byte) error {
 	m, err := parseMessage(part.entity, s.wire.defaultType)
 	if err != nil {
 		c.ch.closeLater(CodeSyntax) // RFC 3080, 2.2.2.1
-		return violation("reply on channel %d: %v", c.ch.number, err)
+		return violation(fmt.Sprintf("reply on channel %d: %v", c.ch.number, err))
 	}
 	switch h.kind {
 	case kindANS:

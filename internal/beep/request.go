@@ -115,13 +115,13 @@ func (req *Request) handle() (Message, error) {
 	}
 	var err error
 	if req.Message, err = parseMessage(entity, s.wire.defaultType); err != nil {
-		return Message{}, refusal(CodeSyntax, "%v", err)
+		return Message{}, refusal(CodeSyntax, err.Error())
 	}
 	switch ch := req.Channel; {
 	case ch.number == 0:
 		return s.manage(req)
 	case ch.handler == nil:
-		return Message{}, refusal(CodeNotTaken, "this peer expects no messages on channel %d", ch.number)
+		return Message{}, refusal(CodeNotTaken, fmt.Sprintf("this peer expects no messages on channel %d", ch.number))
 	default:
 		return ch.handler(s.ctx, req)
 	}
@@ -152,7 +152,7 @@ func (req *Request) encodeReply(reply Message, err error) (*outgoing, error) {
 // checkUnread refuses to add a large reply to those that the peer has left unread.
 func (s *Session) checkUnread(size int) error {
 	if size > initialWindow && s.unread > 0 && s.unread+size > s.cfg.Limits.MaxBuffered {
-		return refusal(CodeAborted, "more than %d octets of replies are unread in this session", s.cfg.Limits.MaxBuffered)
+		return refusal(CodeAborted, fmt.Sprintf("more than %d octets of replies are unread in this session", s.cfg.Limits.MaxBuffered))
 	}
 	return nil
 }

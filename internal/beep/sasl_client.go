@@ -22,7 +22,7 @@ func (s *Session) Authenticate(ctx context.Context, client sasl.Client) error {
 		return fmt.Errorf("%w: BXXP has no profile for %s, only for %v", ErrUnsupported, name, s.wire.mechanisms)
 	case name == sasl.Plain && s.TLS() == nil:
 		return refusal(CodeEncryptionRequired, "PLAIN is sent only inside TLS")
-	case locked(s, &s.authenticated):
+	case s.isAuthenticated():
 		return refusal(CodeNotTaken, "the session is authenticated already")
 	}
 	first, err := s.wire.encodeStep(name, step{stepInitial, initial})
@@ -99,17 +99,23 @@ func (ch *Channel) converse(ctx context.Context, client sasl.Client, name string
 func (d *dialect) decodeServerStep(mechanism string, body []byte) (step, error) {
 	el, err := parseXML(body)
 	if err != nil {
-		return step{}, violation("SASL: %v", err)
+		return step{}, violation("SASL: " + err.Error())
 	}
 	if refused := decodeError(el); refused != nil {
 		return step{}, refused
 	}
 	got, err := d.decodeStep(mechanism, el, stepChallenge)
 	if err != nil {
-		return step{}, violation("SASL: %v", err)
+		return step{}, violation("SASL: " + err.Error())
 	}
 	if got.kind == stepAbort {
 		return step{}, refusal(CodeAuthFailed, "the server aborted the authentication")
 	}
 	return got, nil
+}
+
+func (s *Session) isAuthenticated() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.authenticated
 }

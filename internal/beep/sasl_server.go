@@ -3,6 +3,7 @@ package beep
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/emersion/go-sasl"
 )
@@ -11,11 +12,11 @@ import (
 func (s *Session) checkMechanism(m Mechanism) error {
 	switch {
 	case !s.wire.name.Carries(m.Name):
-		return refusal(CodeNotImplemented, "BXXP has no profile for %s, only for %v", m.Name, s.wire.mechanisms)
+		return refusal(CodeNotImplemented, fmt.Sprintf("BXXP has no profile for %s, only for %v", m.Name, s.wire.mechanisms))
 	case m.Cleartext && m.Name != sasl.Plain:
 		return nil
 	case s.tls == nil:
-		return refusal(CodeEncryptionRequired, "%s requires TLS", m.Name)
+		return refusal(CodeEncryptionRequired, fmt.Sprintf("%s requires TLS", m.Name))
 	case m.Name == sasl.External && len(s.tls.VerifiedChains) == 0:
 		return refusal(CodeAuthFailed, "EXTERNAL requires a verified client certificate")
 	}
@@ -30,7 +31,7 @@ func (s *Session) checkLogin(m Mechanism) error {
 	case s.login != nil:
 		return refusal(CodeNotTaken, "another tuning channel is in use")
 	case s.logins >= s.cfg.Limits.MaxLogins:
-		return refusal(CodeAuthTemporary, "the limit of %d login attempts in a session is reached", s.cfg.Limits.MaxLogins)
+		return refusal(CodeAuthTemporary, fmt.Sprintf("the limit of %d login attempts in a session is reached", s.cfg.Limits.MaxLogins))
 	}
 	return s.checkMechanism(m)
 }
@@ -101,12 +102,12 @@ func (x *saslServer) advance(req *Request) (step, error) {
 	if !bare {
 		el, err := parseXML(req.Body)
 		if err != nil {
-			return step{}, refusal(CodeSyntax, "%v", err)
+			return step{}, refusal(CodeSyntax, err.Error())
 		}
 		got, err = req.Session.wire.decodeStep(x.mechanism.Name, el, x.expected)
 		switch {
 		case err != nil:
-			return step{}, refusal(CodeParameterSyntax, "%v", err)
+			return step{}, refusal(CodeParameterSyntax, err.Error())
 		case got.kind == stepAbort:
 			return step{kind: stepAborted}, nil
 		case got.kind != x.expected:

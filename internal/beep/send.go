@@ -2,6 +2,7 @@ package beep
 
 import (
 	"crypto/tls"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -149,10 +150,10 @@ func (s *Session) takeSEQ(h header) error {
 		if s.wire.closes && h.channel <= s.highest[h.channel%2] {
 			return nil // it may have crossed the channel's close
 		}
-		return violation("SEQ for channel %d, which does not exist", h.channel)
+		return violation(fmt.Sprintf("SEQ for channel %d, which does not exist", h.channel))
 	}
 	if h.seqno-ch.sendAck > ch.sendSeq-ch.sendAck {
-		return violation("SEQ acknowledges octet %d of channel %d, outside %d to %d", h.seqno, ch.number, ch.sendAck, ch.sendSeq)
+		return violation(fmt.Sprintf("SEQ acknowledges octet %d of channel %d, outside %d to %d", h.seqno, ch.number, ch.sendAck, ch.sendSeq))
 	}
 	ch.sendAck, ch.sendWindow = h.seqno, h.size
 	ch.schedule()

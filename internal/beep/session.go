@@ -253,32 +253,54 @@ func (s *Session) Close() error {
 func (s *Session) Done() <-chan struct{} { return s.done }
 
 // Err returns why the session ended, or nil while it lasts.
-func (s *Session) Err() error { return locked(s, &s.err) }
+func (s *Session) Err() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.err
+}
 
 // Dialect returns the dialect in use.
-func (s *Session) Dialect() Dialect { return locked(s, &s.wire).name }
+func (s *Session) Dialect() Dialect {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.wire.name
+}
 
 // Greeting returns the peer's latest greeting. The caller must not modify it.
-func (s *Session) Greeting() Greeting { return locked(s, &s.greeting) }
+func (s *Session) Greeting() Greeting {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.greeting
+}
 
 // TLS returns the state of the TLS that the session was tuned with, or nil.
-func (s *Session) TLS() *tls.ConnectionState { return locked(s, &s.tls) }
+func (s *Session) TLS() *tls.ConnectionState {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.tls
+}
 
 // ServerName returns the name that the peer asked us to operate under, if any. A name given before
 // TLS is forgotten with the rest of what was said in the clear.
-func (s *Session) ServerName() string { return locked(s, &s.serverName) }
+func (s *Session) ServerName() string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.serverName
+}
 
 // Identity returns the [Login.Identity] that the peer authenticated as, or "".
-func (s *Session) Identity() string { return locked(s, &s.identity) }
+func (s *Session) Identity() string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.identity
+}
 
 // Mechanism returns the SASL mechanism that the peer authenticated with, or "".
-func (s *Session) Mechanism() string { return locked(s, &s.mechanism) }
+func (s *Session) Mechanism() string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.mechanism
+}
 
 // RemoteAddr returns the peer's address.
 func (s *Session) RemoteAddr() net.Addr { return s.raw.RemoteAddr() }
-
-func locked[T any](s *Session, field *T) T {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return *field
-}

@@ -13,7 +13,7 @@ import (
 // A Proposal is a profile that we would start a channel with.
 type Proposal struct {
 	URI string
-	// Piggyback, if not empty, is a first message of at most [MaxPiggyback] octets as encoded;
+	// Piggyback, if not empty, is a first message of at most [maxPiggyback] octets as encoded;
 	// more is an [ErrLimit]. Its reply is in [Channel.Piggyback].
 	Piggyback []byte
 }
@@ -83,10 +83,10 @@ func (ch *Channel) sendStart(proposals []Proposal, done func(*Channel)) (*Call, 
 		}
 		uri, piggyback, err := s.wire.decodeStarted(c.reply.Body)
 		if err != nil {
-			return violation("reply to start: %v", err)
+			return violation("reply to start: " + err.Error())
 		}
 		if !slices.ContainsFunc(proposals, func(p Proposal) bool { return p.URI == uri }) {
-			return violation("the peer started profile %.100q, which was not proposed", uri)
+			return violation(fmt.Sprintf("the peer started profile %.100q, which was not proposed", uri))
 		}
 		s.nameSent = true
 		started := s.addChannel(number, uri, s.profileHandler(uri))
@@ -111,7 +111,7 @@ func (d *dialect) encodeProposals(proposals []Proposal) (string, error) {
 			return "", err
 		}
 		if !d.fitsStart(p.Piggyback) {
-			return "", fmt.Errorf("%w: a piggyback has at most %d octets: send it as a message", ErrLimit, MaxPiggyback)
+			return "", fmt.Errorf("%w: a piggyback has at most %d octets: send it as a message", ErrLimit, maxPiggyback)
 		}
 		profiles = append(profiles, el...)
 	}
@@ -119,11 +119,11 @@ func (d *dialect) encodeProposals(proposals []Proposal) (string, error) {
 }
 
 func (d *dialect) fitsStart(piggyback []byte) bool {
-	if len(piggyback) <= MaxPiggyback/2 {
+	if len(piggyback) <= maxPiggyback/2 {
 		return true
 	}
 	_, content, _ := d.encodePiggyback(piggyback)
-	return len(piggyback) <= MaxPiggyback && (len(content) <= MaxPiggyback || strings.HasPrefix(content, "<![CDATA["))
+	return len(piggyback) <= maxPiggyback && (len(content) <= maxPiggyback || strings.HasPrefix(content, "<![CDATA["))
 }
 
 func (d *dialect) decodeStarted(body []byte) (uri string, piggyback []byte, err error) {
@@ -179,7 +179,7 @@ func (s *Session) manage(req *Request) (Message, error) {
 	el, err := parseXML(req.Body)
 	switch {
 	case err != nil:
-		return Message{}, refusal(CodeSyntax, "%v", err)
+		return Message{}, refusal(CodeSyntax, err.Error())
 	case el.name == "start":
 		return s.serveStart(req, el)
 	case el.name == "close" && s.wire.closes:
@@ -189,13 +189,13 @@ func (s *Session) manage(req *Request) (Message, error) {
 		}
 		return s.serveClose(req, number)
 	}
-	return Message{}, refusal(CodeParameterSyntax, "unexpected element %.40q on channel 0", el.name)
+	return Message{}, refusal(CodeParameterSyntax, fmt.Sprintf("unexpected element %.40q on channel 0", el.name))
 }
 
 func (d *dialect) decodeStart(el *element) (uint32, []Proposal, error) {
 	number, ok := parseNumber(el.attrs["number"], d.maxChannel)
 	if !ok || number == 0 {
-		return 0, nil, refusal(CodeParameterSyntax, "the number attribute of a start element must be 1 to %d", d.maxChannel)
+		return 0, nil, refusal(CodeParameterSyntax, fmt.Sprintf("the number attribute of a start element must be 1 to %d", d.maxChannel))
 	}
 	if len(el.children) == 0 || len(el.trimmedText()) > 0 {
 		return 0, nil, refusal(CodeParameterSyntax, "a start element holds one or more profile elements, and nothing else")
@@ -204,10 +204,10 @@ func (d *dialect) decodeStart(el *element) (uint32, []Proposal, error) {
 	for i, child := range el.children {
 		var err error
 		if proposals[i], err = d.decodeProfile(child); err != nil {
-			return 0, nil, refusal(CodeParameterSyntax, "%v", err)
+			return 0, nil, refusal(CodeParameterSyntax, err.Error())
 		}
-		if len(proposals[i].Piggyback) > MaxPiggyback {
-			return 0, nil, refusal(CodeParameterInvalid, "a piggyback has at most %d octets: send it as a message", MaxPiggyback)
+		if len(proposals[i].Piggyback) > maxPiggyback {
+			return 0, nil, refusal(CodeParameterInvalid, fmt.Sprintf("a piggyback has at most %d octets: send it as a message", maxPiggyback))
 		}
 	}
 	return number, proposals, nil
@@ -224,7 +224,7 @@ func (s *Session) serveStart(req *Request, el *element) (Message, error) {
 	s.named = named || s.wire.firstStartNames
 	s.mu.Unlock()
 	if !named && name != "" && s.cfg.AcceptServerName != nil && !s.cfg.AcceptServerName(name) {
-		return Message{}, refusal(CodeNotTaken, "this server does not operate as %.100q", name)
+		return Message{}, refusal(CodeNotTaken, fmt.Sprintf("this server does not operate as %.100q", name))
 	}
 
 	s.mu.Lock()
@@ -270,9 +270,9 @@ func (s *Session) acceptChannel(req *Request, number uint32, proposals []Proposa
 	case s.initiator && odd:
 		refused = refusal(CodeParameterSyntax, "the number attribute of a listener's start element must be even")
 	case s.channels[number] != nil:
-		refused = refusal(CodeNotTaken, "channel %d is open already", number)
+		refused = refusal(CodeNotTaken, fmt.Sprintf("channel %d is open already", number))
 	case s.full():
-		refused = refusal(CodeNotTaken, "the limit of %d open channels is reached", s.limits().MaxChannels)
+		refused = refusal(CodeNotTaken, fmt.Sprintf("the limit of %d open channels is reached", s.limits().MaxChannels))
 	}
 	if refused != nil {
 		return nil, Proposal{}, refused

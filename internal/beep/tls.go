@@ -136,7 +136,7 @@ func (s *Session) serveTLS(ctx context.Context, req *Request) (Message, error) {
 	}
 	el, err := parseXML(req.Body)
 	if err != nil {
-		return Message{}, refusal(CodeSyntax, "%v", err)
+		return Message{}, refusal(CodeSyntax, err.Error())
 	}
 	if el.name != "ready" || el.nested {
 		return Message{}, refusal(CodeParameterSyntax, "expected an empty ready element")
@@ -252,7 +252,7 @@ func (s *Session) negotiateTLS() error {
 	}
 	state := conn.ConnectionState()
 	if state.Version < up.version {
-		return violation("the peer asked for %s or later and negotiated %s", tls.VersionName(up.version), tls.VersionName(state.Version))
+		return violation(fmt.Sprintf("the peer asked for %s or later and negotiated %s", tls.VersionName(up.version), tls.VersionName(state.Version)))
 	}
 	s.r.Reset(conn)
 

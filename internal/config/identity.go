@@ -60,18 +60,18 @@ func (m *Mechanism) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// ChecksPasswords reports whether the route has a source of its own for passwords or tokens.
-func (r *Route) ChecksPasswords() bool {
+// checksPasswords reports whether the route has a source of its own for passwords or tokens.
+func (r *Route) checksPasswords() bool {
 	return slices.ContainsFunc([]string{"USERS_FILE", "LDAP_URL", "SACRED", "JWT_ISSUER"}, r.Origin.Given)
 }
 
 // HasIdentitySource reports whether the gateway could admit anybody to the route by itself.
 func (r *Route) HasIdentitySource() bool {
-	return r.ChecksPasswords() || r.TLS.ClientCA != "" || r.Identity.AllowAnonymous
+	return r.checksPasswords() || r.TLS.ClientCA != "" || r.Identity.AllowAnonymous
 }
 
 // Relays reports whether the broker, and not the gateway, checks this route's logins.
-func (r *Route) Relays() bool { return r.Upstream.Login == LoginPassthrough && !r.ChecksPasswords() }
+func (r *Route) Relays() bool { return r.Upstream.Login == LoginPassthrough && !r.checksPasswords() }
 
 func (r *Route) validateIdentity(p *problems) {
 	if r.Upstream.Login != LoginPassthrough && !r.HasIdentitySource() {
@@ -124,7 +124,7 @@ func (r *Route) mechanismProblem(name string) string {
 	case strings.HasPrefix(name, "EXTERNAL") || strings.HasSuffix(name, "-PLUS"):
 		return "cannot be passed through: the broker would judge the gateway's TLS session, not the client's; " +
 			"let the gateway check it, and choose another UPSTREAM_LOGIN"
-	case r.ChecksPasswords() && !slices.Contains([]string{"PLAIN", "OAUTHBEARER", "XOAUTH2"}, name):
+	case r.checksPasswords() && !slices.Contains([]string{"PLAIN", "OAUTHBEARER", "XOAUTH2"}, name):
 		return "leaves the gateway no password to pass on; choose another UPSTREAM_LOGIN"
 	case (name == "AMQPLAIN" || name == "RABBIT-CR-DEMO") && !r.Identity.AllowRemoteGuest:
 		return "hides the user's name, so guest cannot be kept out; use PLAIN, or set ALLOW_REMOTE_GUEST=true"

@@ -211,7 +211,7 @@ func encode(kind string, der []byte) []byte {
 	return pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})
 }
 
-func must[T any](value T, err error) T {
+func must[T []byte | *url.URL | *ecdsa.PrivateKey | *x509.Certificate | *x509.RevocationList](value T, err error) T {
 	if err != nil {
 		panic("devca: " + err.Error())
 	}

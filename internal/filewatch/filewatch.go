@@ -1,4 +1,4 @@
-// Package filewatch notices when files change.
+// Package filewatch notices when files change, or SIGHUP says that they have.
 //
 // It polls, because that sees through renames, symlink swaps and network file
 // systems alike, where kernel notifications do not.
@@ -8,24 +8,25 @@ import (
 	"context"
 	"maps"
 	"os"
+	"os/signal"
+	"syscall"
 	"time"
 )
 
 const interval = 500 * time.Millisecond
 
-// Snapshot is the state of some files at one moment. A missing file's entry is nil.
-type Snapshot map[string]os.FileInfo
+// snapshot is the state of some files at one moment. A missing file's entry is nil.
+type snapshot map[string]os.FileInfo
 
-// Take looks at the files. Call it before reading them, so that no change goes unseen.
-func Take(paths []string) Snapshot {
-	s := make(Snapshot, len(paths))
+func take(paths []string) snapshot {
+	s := make(snapshot, len(paths))
 	for _, path := range paths {
 		s[path], _ = os.Stat(path)
 	}
 	return s
 }
 
-func (s Snapshot) equal(other Snapshot) bool {
+func (s snapshot) equal(other snapshot) bool {
 	return maps.EqualFunc(s, other, func(a, b os.FileInfo) bool {
 		if a == nil || b == nil {
 			return a == nil && b == nil
@@ -34,26 +35,43 @@ func (s Snapshot) equal(other Snapshot) bool {
 	})
 }
 
-// Run calls reload at each signal, and whenever the files differ from loaded and have
-// then been still for one interval, so that a half-written file is not taken for whole.
+// Watcher says when to load files again.
+type Watcher struct {
+	hangUps chan os.Signal
+	paths   []string
+	loaded  snapshot
+}
+
+// New returns a watcher of no files yet. From now on SIGHUP does not end the process.
+func New() *Watcher {
+	w := &Watcher{hangUps: make(chan os.Signal, 1)}
+	signal.Notify(w.hangUps, syscall.SIGHUP)
+	return w
+}
+
+// Watch names the files. Call it before reading them, so that no change goes unseen.
+func (w *Watcher) Watch(paths []string) { w.paths, w.loaded = paths, take(paths) }
+
+// Run calls reload at each SIGHUP, and whenever the files have changed and then been
+// still for one interval, so that a half-written file is not taken for whole.
 // Reload returns the files to watch from then on. Run returns when ctx ends.
-func Run(ctx context.Context, paths []string, loaded Snapshot, signals <-chan os.Signal, reload func() []string) {
+func (w *Watcher) Run(ctx context.Context, reload func() []string) {
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
-	latest := loaded
+	latest := w.loaded
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case <-signals:
-			latest = Take(paths)
+		case <-w.hangUps:
+			latest = take(w.paths)
 		case <-ticker.C:
 			previous := latest
-			if latest = Take(paths); latest.equal(loaded) || !latest.equal(previous) {
+			if latest = take(w.paths); latest.equal(w.loaded) || !latest.equal(previous) {
 				continue
 			}
 		}
-		loaded = latest
-		paths = reload()
+		w.loaded = latest
+		w.paths = reload()
 	}
 }

@@ -135,7 +135,7 @@ func (h *handshake) refuse(err error) {
 		_ = saslframe.Write(h.client, saslframe.Outcome{Code: cmp.Or(r.outcome, saslframe.Auth)})
 	case stageOpen:
 		// Clients show a close's description only if an open came first.
-		closing := amqp.Close{Error: &amqp.Error{Condition: cmp.Or(r.condition, conditions[r.kind], amqp.InternalError), Description: r.tell}}
+		closing := amqp.Close{Error: amqp.NewError(cmp.Or(r.condition, conditions[r.kind], amqp.InternalError), r.tell)}
 		frames := amqp.AppendFrame(nil, amqp.FrameAMQP, 0, refusingOpen, nil)
 		_, _ = h.client.Write(amqp.AppendFrame(frames, amqp.FrameAMQP, 0, closing.Encode(), nil))
 	}

@@ -16,8 +16,8 @@ const (
 	mostFiles = 1 << 21
 )
 
-// ErrFull refuses a connection over the cap.
-var ErrFull = errors.New("the limit on connections is reached")
+// errFull refuses a connection over the cap.
+var errFull = errors.New("the limit on connections is reached")
 
 // FittingConnections returns how many connections, at two sockets each, the process's file limit has room for.
 func FittingConnections() int { return fitting(fileLimit()) }
@@ -81,7 +81,7 @@ func (a *Admission) Counts() (connections, handshakes int) {
 	return a.connections, a.handshakes
 }
 
-// Enter admits a new connection, or returns [ErrFull]. Until the ticket is
+// Enter admits a new connection, or returns [errFull]. Until the ticket is
 // Authenticated, a later Enter may call evict, once and with no lock held. It
 // must close the connection and not block.
 func (a *Admission) Enter(address netip.Addr, evict func()) (*Ticket, error) {
@@ -90,7 +90,7 @@ func (a *Admission) Enter(address netip.Addr, evict func()) (*Ticket, error) {
 	// A source's only handshake is no flood, and a full server has no better use for its place.
 	if a.connections > a.maxConnections || full && len(a.ranks) < 2 {
 		a.mu.Unlock()
-		return nil, ErrFull
+		return nil, errFull
 	}
 	if full || a.handshakes >= a.maxHandshakes {
 		greediest := a.ranks[len(a.ranks)-1].Front().Value.(*source)

@@ -48,9 +48,9 @@ func (b *Broker) find(node endpoint.Node) (*queue, *amqp.Error) {
 	case q != nil:
 		return q, nil
 	case !node.Dynamic && strings.HasPrefix(node.Address, endpoint.DynamicPrefix):
-		return nil, &amqp.Error{Condition: amqp.NotFound, Description: "that dynamic node is gone"}
+		return nil, amqp.NewError(amqp.NotFound, "that dynamic node is gone")
 	case len(b.queues) >= maxQueues:
-		return nil, &amqp.Error{Condition: amqp.ResourceLimitExceeded, Description: fmt.Sprintf("there may be %d queues", maxQueues)}
+		return nil, amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("there may be %d queues", maxQueues))
 	case b.queues == nil:
 		b.queues = map[string]*queue{}
 	}
@@ -61,11 +61,11 @@ func (b *Broker) find(node endpoint.Node) (*queue, *amqp.Error) {
 func (b *Broker) put(address string, payload []byte) *amqp.Error {
 	message, err := amqp.DecodeMessage(payload)
 	if err != nil {
-		return &amqp.Error{Condition: amqp.DecodeError, Description: err.Error()}
+		return amqp.NewError(amqp.DecodeError, err.Error())
 	}
 	if address == "" {
 		if address, err = message.Properties.To.Text(); err != nil || address == "" {
-			return &amqp.Error{Condition: amqp.NotFound, Description: "neither the link nor the message names an address"}
+			return amqp.NewError(amqp.NotFound, "neither the link nor the message names an address")
 		}
 	}
 	b.mu.Lock()

@@ -16,8 +16,8 @@ import (
 	"github.com/amqp-gw/amqp-gw/saslframe"
 )
 
-// NoSASL is the mechanism that leaves the SASL layer out.
-const NoSASL = "NONE"
+// noSASL is the mechanism that leaves the SASL layer out.
+const noSASL = "NONE"
 
 const (
 	scram256 = "SCRAM-SHA-256"
@@ -26,11 +26,11 @@ const (
 )
 
 // Mechanisms are the values of Options.Mechanism.
-var Mechanisms = []string{sasl.Plain, scram256, scram512, sasl.OAuthBearer, xoauth2, sasl.External, sasl.Anonymous, NoSASL}
+var Mechanisms = []string{sasl.Plain, scram256, scram512, sasl.OAuthBearer, xoauth2, sasl.External, sasl.Anonymous, noSASL}
 
 // TakesPassword reports whether a mechanism needs a user and a password or token.
 func TakesPassword(mechanism string) bool {
-	return !slices.Contains([]string{sasl.External, sasl.Anonymous, NoSASL}, mechanism)
+	return !slices.Contains([]string{sasl.External, sasl.Anonymous, noSASL}, mechanism)
 }
 
 var outcomeFixes = map[saslframe.Code]string{

@@ -97,8 +97,8 @@ func Run(ctx context.Context, options Options, report func(Step)) bool {
 		{"header", w.HeaderTLS, w.askForTLS},
 		{"tls", w.HeaderTLS || pureTLS, w.startTLS},
 		{"websocket", isWebSocket(w.URL), w.upgrade},
-		{"sasl", w.Mechanism != NoSASL, w.readMechanisms},
-		{"login", w.Mechanism != NoSASL, w.logIn},
+		{"sasl", w.Mechanism != noSASL, w.readMechanisms},
+		{"login", w.Mechanism != noSASL, w.logIn},
 		{"open", true, w.open},
 		{"session", true, w.begin},
 		{"close", true, w.close},
@@ -182,7 +182,7 @@ func (w *walk) mismatchFix(mismatch *header.MismatchError) string {
 	case layer == header.TLS:
 		return "the peer wants TLS; add --header-tls, or use amqps://"
 	case layer == header.AMQP:
-		return fmt.Sprintf("the peer does without SASL; add --mechanism %s", strings.ToLower(NoSASL))
+		return fmt.Sprintf("the peer does without SASL; add --mechanism %s", strings.ToLower(noSASL))
 	}
 	return "the peer wants a SASL login that it accepts; give --user or --cert"
 }

@@ -115,7 +115,7 @@ func (c *Client) LoginChoosing(ctx context.Context, password string, choose func
 		return ErrNoPasswords
 	}
 	var chosen digestmd5.Credentials
-	err := c.LoginWith(ctx, digestmd5.NewClient(Service, c.host, func(offered []string) (_ digestmd5.Credentials, err error) {
+	err := c.loginWith(ctx, digestmd5.NewClient(saslService, c.host, func(offered []string) (_ digestmd5.Credentials, err error) {
 		chosen.User, chosen.Realm = choose(offered)
 		chosen.Password = password
 		chosen.Realm, err = pickRealm(chosen.Realm, offered)
@@ -151,15 +151,15 @@ func (c *Client) LoginCertificate(ctx context.Context, user string) error {
 }
 
 func (c *Client) loginAs(ctx context.Context, user string, mechanism sasl.Client) error {
-	err := c.LoginWith(ctx, mechanism)
+	err := c.loginWith(ctx, mechanism)
 	if err == nil {
 		c.user = user
 	}
 	return err
 }
 
-// LoginWith logs in with any SASL mechanism.
-func (c *Client) LoginWith(ctx context.Context, mechanism sasl.Client) error {
+// loginWith logs in with any SASL mechanism.
+func (c *Client) loginWith(ctx context.Context, mechanism sasl.Client) error {
 	return classify(c.session.Authenticate(ctx, mechanism))
 }
 

@@ -74,7 +74,7 @@ func digestPeer(t *testing.T, wrap func(sasl.Server) sasl.Server) *Client {
 		Name: digestmd5.Name,
 		New: func(context.Context, *beep.Login) sasl.Server {
 			return wrap(digestmd5.NewServer(digestmd5.ServerConfig{
-				Realms: []string{"first", "second"}, Services: []string{Service},
+				Realms: []string{"first", "second"}, Services: []string{saslService},
 				AcceptHost: func(host string) bool { return host == "127.0.0.1" },
 				Lookup: func(string, string) (digestmd5.Verifier, bool, error) {
 					return digestmd5.NewVerifier("alice", "second", "pw"), true, nil

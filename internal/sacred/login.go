@@ -66,7 +66,7 @@ func (s *session) mechanisms() []beep.Mechanism {
 func byPassword(ctx context.Context, l *login) sasl.Server {
 	return digestmd5.NewServer(digestmd5.ServerConfig{
 		Realms:     []string{l.session.server.options.Realm},
-		Services:   []string{Service},
+		Services:   []string{saslService},
 		AcceptHost: l.session.isOurName,
 		Lookup: func(user, _ string) (verifier digestmd5.Verifier, found bool, err error) {
 			secrets, err := l.lookup(ctx, user)

@@ -81,7 +81,7 @@ func TestRefusedOTPLoginsLookAlikeAndAreThrottled(t *testing.T) {
 		otp.NewClient("nobody", "", right), otp.NewClient("unenrolled", "", right), otp.NewClient("locked", "", right),
 		otp.NewClient("alice", "unenrolled", right),
 	} {
-		if err := mustDial(t, server.address).LoginWith(ctx, client); !reflect.DeepEqual(err, wrong) {
+		if err := mustDial(t, server.address).loginWith(ctx, client); !reflect.DeepEqual(err, wrong) {
 			t.Errorf("got %v, want %v", err, wrong)
 		}
 	}
@@ -146,7 +146,7 @@ func TestACertificateOpensTheAccountThatItNames(t *testing.T) {
 		server.enrol(t, "bob", 9)
 		wantCode(t, login(alice, "bob", ErrWrongPassword).DeleteAll(ctx), 530)
 		login(testCA.Client(""), "", ErrWrongPassword)
-		wantCode(t, mustDial(t, server.address).LoginWith(ctx, sasl.NewExternalClient("alice")), 535)
+		wantCode(t, mustDial(t, server.address).loginWith(ctx, sasl.NewExternalClient("alice")), 535)
 
 		session := login(alice, "", nil)
 		want(t, session.DeleteAll(ctx), nil)

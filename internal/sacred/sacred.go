@@ -14,8 +14,8 @@ import (
 const (
 	// DefaultRealm is fixed, not the host's name: a verifier works in one realm only.
 	DefaultRealm = "amqp-gw"
-	// Service is the SASL service name.
-	Service = "sacred"
+	// saslService is the SASL service name.
+	saslService = "sacred"
 
 	profileURI         = "http://iana.org/beep/sacred"
 	namespace          = "urn:sacred-2002-12-19"

@@ -68,10 +68,10 @@ func TestEveryOperationAtEverySecurityLevel(t *testing.T) {
 			}
 			alice := digestmd5.Credentials{User: "alice", Password: "pw"}
 			expect(0, 538, 538, 538, 538, 538, 538)
-			wantCode(t, session.Authenticate(ctx, digest(Service, "localhost", alice)), 538)
+			wantCode(t, session.Authenticate(ctx, digest(saslService, "localhost", alice)), 538)
 			want(t, session.StartTLS(ctx, clientTLS()), nil)
 			expect(0, 0, 530, 530, 530, 530, 530)
-			want(t, session.Authenticate(ctx, digest(Service, "localhost", alice)), nil)
+			want(t, session.Authenticate(ctx, digest(saslService, "localhost", alice)), nil)
 			expect(0, 550, 0, 0, 0, 0, 0)
 			expect(0, 0, 530, 530, 530, 530, 530) // a new account of the same name is not this session's
 			wantValid(t, documents...)
@@ -120,7 +120,7 @@ func TestRefusedLoginsLookAlike(t *testing.T) {
 		{User: "nobody"}, {User: "locked"}, {User: strings.Repeat("n", 300)}, {User: "alice", AuthzID: "locked"},
 	} {
 		credentials.Password = "pw"
-		if err := client.LoginWith(ctx, digest(Service, "localhost", credentials)); !reflect.DeepEqual(err, wrong) {
+		if err := client.loginWith(ctx, digest(saslService, "localhost", credentials)); !reflect.DeepEqual(err, wrong) {
 			t.Errorf("%.20s: got %v, want %v", credentials.User, err, wrong)
 		}
 	}
@@ -142,7 +142,7 @@ func TestDigestURIMustNameThisServer(t *testing.T) {
 		"amqp/localhost": 535, "sacred/elsewhere": 535, "sacred/LOCALHOST": 0, "sacred/alias": 0, "sacred/a.example.org": 0,
 	} {
 		service, host, _ := strings.Cut(uri, "/")
-		wantCode(t, mustDial(t, server.address).LoginWith(t.Context(), digest(service, host, digestmd5.Credentials{User: "alice", Password: "pw"})), code)
+		wantCode(t, mustDial(t, server.address).loginWith(t.Context(), digest(service, host, digestmd5.Credentials{User: "alice", Password: "pw"})), code)
 	}
 }
 

@@ -40,6 +40,11 @@ func cause(err error) error {
 	return err
 }
 
+// Blame puts a file's name before each line of an error that lists its problems.
+func Blame(path string, problems error) error {
+	return errors.New(path + ": " + strings.ReplaceAll(problems.Error(), "\n", "\n"+path+": "))
+}
+
 // Read is ReadBytes followed by Decode.
 func Read(path string, limit int) (string, error) {
 	content, err := ReadBytes(path, limit)

@@ -1,6 +1,7 @@
 package peers
 
 import (
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,6 +13,14 @@ import (
 
 // Settings are AMQP_GW_* variables, named without that prefix.
 type Settings map[string]string
+
+// With returns the settings with more laid over them, and changes neither.
+func (s Settings) With(more Settings) Settings {
+	all := Settings{}
+	maps.Copy(all, s)
+	maps.Copy(all, more)
+	return all
+}
 
 // Binary returns the path of amqp-gw: TEST_BINARY if set, else built once.
 func Binary(t testing.TB) string {

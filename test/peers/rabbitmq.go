@@ -86,7 +86,7 @@ func StartRabbitMQ(t testing.TB, config ...string) *RabbitMQ {
 	epmd := Start(t, exec.Command(Need(t, "epmd"), "-address", "127.0.0.1", "-port", strconv.Itoa(r.epmdPort)))
 	epmd.WaitListening(t, loopback(r.epmdPort))
 	r.Start(t)
-	r.eval(t, `rabbit_vhost:add(<<%q>>, <<"test">>), []`, OtherVHost)
+	r.eval(t, fmt.Sprintf(`rabbit_vhost:add(<<%q>>, <<"test">>), []`, OtherVHost))
 	for _, user := range Users {
 		if user == "bob" {
 			r.AddUser(t, user, "/")
@@ -133,10 +133,9 @@ func (r *RabbitMQ) Log() string { return r.server.Output() }
 // AddUser adds an account with Password(user) and all rights in the vhosts.
 func (r *RabbitMQ) AddUser(t testing.TB, user string, vhosts ...string) {
 	t.Helper()
-	r.eval(t, `ok = rabbit_auth_backend_internal:add_user(<<%q>>, <<%q>>, <<"test">>), []`, user, Password(user))
+	r.eval(t, fmt.Sprintf(`ok = rabbit_auth_backend_internal:add_user(<<%q>>, <<%q>>, <<"test">>), []`, user, Password(user)))
 	for _, vhost := range vhosts {
-		r.eval(t, `All = <<".*">>, ok = rabbit_auth_backend_internal:set_permissions(<<%q>>, <<%q>>, All, All, All, <<"test">>), []`,
-			user, vhost)
+		r.eval(t, fmt.Sprintf(`All = <<".*">>, ok = rabbit_auth_backend_internal:set_permissions(<<%q>>, <<%q>>, All, All, All, <<"test">>), []`, user, vhost))
 	}
 }
 
@@ -146,7 +145,7 @@ const lookupQueue = `case rabbit_amqqueue:lookup(rabbit_misc:r(<<%q>>, queue, <<
 func (r *RabbitMQ) Messages(t testing.TB, vhost, queue string) int {
 	t.Helper()
 	count := 0
-	for _, text := range r.eval(t, lookupQueue+`[integer_to_binary(N) || {_, N} <- rabbit_amqqueue:info(Q, [messages])] end`, vhost, queue) {
+	for _, text := range r.eval(t, fmt.Sprintf(lookupQueue+`[integer_to_binary(N) || {_, N} <- rabbit_amqqueue:info(Q, [messages])] end`, vhost, queue)) {
 		count, _ = strconv.Atoi(text)
 	}
 	return count
@@ -156,21 +155,20 @@ func (r *RabbitMQ) Messages(t testing.TB, vhost, queue string) int {
 // broker takes one connection for, however many others there are.
 func (r *RabbitMQ) Consumers(t testing.TB, vhost, queue string) []string {
 	t.Helper()
-	return r.eval(t, lookupQueue+`[U || C <- rabbit_amqqueue:consumers(Q), {_, U} <- rabbit_channel:info(element(1, C), [user])] end`,
-		vhost, queue)
+	return r.eval(t, fmt.Sprintf(lookupQueue+`[U || C <- rabbit_amqqueue:consumers(Q), {_, U} <- rabbit_channel:info(element(1, C), [user])] end`, vhost, queue))
 }
 
 // eval runs Erlang expressions that end in a list of binaries inside the broker. It takes
 // milliseconds where rabbitmqctl takes seconds.
-func (r *RabbitMQ) eval(t testing.TB, format string, args ...any) []string {
+func (r *RabbitMQ) eval(t testing.TB, expressions string) []string {
 	t.Helper()
 	cmd := exec.Command(Need(t, "erl_call"), "-address", loopback(r.distPort), "-c", r.cookie,
 		"-h", "call"+rand.Text(), "-timeout", strconv.Itoa(int(Patience.Seconds())), "-fetch_stdout", "-no_result_term", "-e")
-	cmd.Stdin = strings.NewReader(`io:put_chars(jsx:encode(begin ` + fmt.Sprintf(format, args...) + " end)).\n")
+	cmd.Stdin = strings.NewReader(`io:put_chars(jsx:encode(begin ` + expressions + " end)).\n")
 	output, err := cmd.CombinedOutput()
 	var result []string
 	if err != nil || json.Unmarshal(output, &result) != nil {
-		t.Fatalf("in RabbitMQ, %s gave %q, %v", fmt.Sprintf(format, args...), output, err)
+		t.Fatalf("in RabbitMQ, %s gave %q, %v", expressions, output, err)
 	}
 	return result
 }

@@ -75,9 +75,9 @@ func (c *conn) open(theirs amqp.Open) (heartbeat time.Duration) {
 	idle := time.Duration(theirs.IdleTimeOut.Value) * time.Millisecond
 	switch {
 	case theirs.MaxFrameSize.Or(math.MaxUint32) < amqp.MinMaxFrameSize:
-		c.fail(failure(amqp.InvalidField, fmt.Sprintf("max-frame-size must be at least %d", amqp.MinMaxFrameSize)))
+		c.fail(amqp.NewError(amqp.InvalidField, fmt.Sprintf("max-frame-size must be at least %d", amqp.MinMaxFrameSize)))
 	case idle > 0 && idle < minIdleTimeout:
-		c.fail(failure(amqp.InvalidField, fmt.Sprintf("idle-time-out must be at least %v", minIdleTimeout)))
+		c.fail(amqp.NewError(amqp.InvalidField, fmt.Sprintf("idle-time-out must be at least %v", minIdleTimeout)))
 	}
 	return idle / 2
 }
@@ -109,18 +109,18 @@ func (c *conn) receive(frame amqp.Frame, err error) {
 	switch {
 	case c.closing:
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		c.fail(failure(amqp.ResourceLimitExceeded, fmt.Sprintf("no frame came for %v", c.IdleTimeout)))
+		c.fail(amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("no frame came for %v", c.IdleTimeout)))
 	case errors.Is(err, amqp.ErrFrameTooLarge), errors.Is(err, amqp.ErrMalformedFrame):
-		c.fail(failure(amqp.FramingError, err.Error()))
+		c.fail(amqp.NewError(amqp.FramingError, err.Error()))
 	case err != nil:
 		c.close(nil, fmt.Errorf("the client left without a close frame: %w", err))
 	case len(c.out) > maxUnreadBytes:
-		c.fail(failure(amqp.ResourceLimitExceeded, "the client sends frames and does not read the answers"))
+		c.fail(amqp.NewError(amqp.ResourceLimitExceeded, "the client sends frames and does not read the answers"))
 	case frame.Channel > c.channelMax:
-		c.fail(failure(amqp.FramingError, fmt.Sprintf("channel %d is above channel-max, %d", frame.Channel, c.channelMax)))
+		c.fail(amqp.NewError(amqp.FramingError, fmt.Sprintf("channel %d is above channel-max, %d", frame.Channel, c.channelMax)))
 	case len(frame.Body()) > 0:
 		if err := c.dispatch(frame); err != nil {
-			c.fail(failure(amqp.DecodeError, err.Error()))
+			c.fail(amqp.NewError(amqp.DecodeError, err.Error()))
 		}
 	}
 }
@@ -139,13 +139,13 @@ func (c *conn) dispatch(frame amqp.Frame) error {
 	case code == amqp.CodeBegin && s == nil:
 		return handle(performative, amqp.DecodeBegin, func(b amqp.Begin) { c.onBegin(frame.Channel, b) })
 	case code == amqp.CodeOpen || code == amqp.CodeBegin || s == nil:
-		c.fail(failure(amqp.IllegalState, fmt.Sprintf("%v is out of place on channel %d", code, frame.Channel)))
+		c.fail(amqp.NewError(amqp.IllegalState, fmt.Sprintf("%v is out of place on channel %d", code, frame.Channel)))
 		return nil
 	}
 	return s.dispatch(code, performative, payload)
 }
 
-func handle[P any](v amqp.Value, decode func(amqp.Value) (P, error), act func(P)) error {
+func handle[P amqp.Performative](v amqp.Value, decode func(amqp.Value) (P, error), act func(P)) error {
 	performative, err := decode(v)
 	if err == nil {
 		act(performative)
@@ -174,7 +174,7 @@ func (c *conn) send(channel uint16, performative amqp.Value, payload []byte) {
 		return
 	}
 	if size := amqp.FrameHeaderSize + len(performative); size > int(c.frameSize) {
-		c.fail(failure(amqp.FrameSizeTooSmall, fmt.Sprintf("a frame needs %d bytes, and the limit is %d", size, c.frameSize)))
+		c.fail(amqp.NewError(amqp.FrameSizeTooSmall, fmt.Sprintf("a frame needs %d bytes, and the limit is %d", size, c.frameSize)))
 		return
 	}
 	c.out = amqp.AppendFrame(c.out, amqp.FrameAMQP, channel, performative, payload)
@@ -201,7 +201,7 @@ func (c *conn) close(told *amqp.Error, reason error) {
 func (c *conn) shutDown() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.fail(failure(amqp.InternalError, "the server failed")) // has an effect only if the handler panicked
+	c.fail(amqp.NewError(amqp.InternalError, "the server failed")) // has an effect only if the handler panicked
 	for _, s := range c.sessions {
 		s.removeLinks()
 	}

@@ -88,7 +88,7 @@ func TestClosingFromOutsideSendsWaitingMessagesFirst(t *testing.T) {
 	s.send(credit(0, 0, 1).Encode())
 	s.expectQuiet(amqp.Flow{IncomingWindow: 1000})
 	s.put("last words")
-	s.stop(failure(amqp.InternalError, "the backend went away"))
+	s.stop(amqp.NewError(amqp.InternalError, "the backend went away"))
 	s.expectMessage("last words")
 	s.expectClose(amqp.InternalError)
 }

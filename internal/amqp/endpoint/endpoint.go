@@ -68,10 +68,6 @@ type Handler interface {
 	Detached(Node, amqp.Role)
 }
 
-func failure(condition amqp.Condition, description string) *amqp.Error {
-	return &amqp.Error{Condition: condition, Description: description}
-}
-
 // remaining is what is left of an allowance that the peer counted from its own mark, now that
 // ours has moved on. Marks are serial numbers, which wrap (parts 2.5.6 and 2.6.7).
 func remaining(allowance, theirs, ours uint32) uint32 {

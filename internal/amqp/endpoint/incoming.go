@@ -75,15 +75,15 @@ func (l *link) onTransfer(transfer amqp.Transfer, payload []byte) *amqp.Error {
 	d, c := l.arriving, l.session.conn
 	switch {
 	case transfer.DeliveryID.Or(d.id) != d.id:
-		return failure(amqp.InvalidField, fmt.Sprintf("delivery %d began inside delivery %d", transfer.DeliveryID.Value, d.id))
+		return amqp.NewError(amqp.InvalidField, fmt.Sprintf("delivery %d began inside delivery %d", transfer.DeliveryID.Value, d.id))
 	case transfer.Aborted:
 		l.arriving = nil
 		d.finish(nil)
 		return nil
 	case uint64(d.size+len(payload)) > uint64(c.MaxMessageSize):
-		return failure(amqp.MessageSizeExceeded, fmt.Sprintf("a message may have %d bytes", c.MaxMessageSize))
+		return amqp.NewError(amqp.MessageSizeExceeded, fmt.Sprintf("a message may have %d bytes", c.MaxMessageSize))
 	case c.heldBytes+len(payload) > maxHeldBytes:
-		return failure(amqp.ResourceLimitExceeded, fmt.Sprintf("a connection may have %d bytes of unsettled messages", maxHeldBytes))
+		return amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("a connection may have %d bytes of unsettled messages", maxHeldBytes))
 	}
 	d.Payload = append(d.Payload, payload...)
 	d.size += len(payload)
@@ -108,18 +108,18 @@ func (l *link) onTransfer(transfer amqp.Transfer, payload []byte) *amqp.Error {
 func (l *link) startDelivery(first amqp.Transfer) *amqp.Error {
 	switch {
 	case l.role == amqp.Receiver:
-		return failure(amqp.NotAllowed, "a receiver sent a transfer")
+		return amqp.NewError(amqp.NotAllowed, "a receiver sent a transfer")
 	case !first.DeliveryID.Set:
-		return failure(amqp.InvalidField, "a delivery's first transfer has no delivery-id")
+		return amqp.NewError(amqp.InvalidField, "a delivery's first transfer has no delivery-id")
 	case l.credit == 0:
-		return failure(amqp.TransferLimitExceeded, "a message was sent without credit")
+		return amqp.NewError(amqp.TransferLimitExceeded, "a message was sent without credit")
 	}
 	l.credit--
 	l.deliveryCount++
 	l.inFlight++
 	l.arriving = &Delivery{link: l, id: first.DeliveryID.Value, resumed: first.Resume}
 	if code, _, _ := first.State.Described(); code == amqp.CodeTransactionalState || first.MessageFormat.Value != 0 {
-		l.arriving.refusal = failure(amqp.NotImplemented, "only messages of format 0, outside transactions, are taken")
+		l.arriving.refusal = amqp.NewError(amqp.NotImplemented, "only messages of format 0, outside transactions, are taken")
 	}
 	return nil
 }

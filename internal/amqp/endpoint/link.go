@@ -41,10 +41,10 @@ func (s *session) onAttach(attach amqp.Attach) {
 	c := s.conn
 	switch {
 	case attach.Handle > s.handleMax:
-		c.fail(failure(amqp.FramingError, fmt.Sprintf("handle %d is above handle-max, %d", attach.Handle, s.handleMax)))
+		c.fail(amqp.NewError(amqp.FramingError, fmt.Sprintf("handle %d is above handle-max, %d", attach.Handle, s.handleMax)))
 		return
 	case s.links[attach.Handle] != nil:
-		c.fail(failure(amqp.HandleInUse, fmt.Sprintf("handle %d is in use", attach.Handle)))
+		c.fail(amqp.NewError(amqp.HandleInUse, fmt.Sprintf("handle %d is in use", attach.Handle)))
 		return
 	}
 	l := &link{session: s, handle: attach.Handle, role: attach.Role, detached: true}
@@ -71,9 +71,9 @@ func (l *link) admit(attach amqp.Attach) *amqp.Error {
 	case refusal != nil:
 		return refusal
 	case c.links >= maxLinks:
-		return failure(amqp.ResourceLimitExceeded, fmt.Sprintf("a connection may have %d links", maxLinks))
+		return amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("a connection may have %d links", maxLinks))
 	case node.Address == "" && (l.role == amqp.Receiver || !c.AnonymousRelay):
-		return failure(amqp.NotFound, "the link names no address")
+		return amqp.NewError(amqp.NotFound, "the link names no address")
 	}
 	c.unlocked(func() {
 		if l.role == amqp.Sender {
@@ -96,7 +96,7 @@ func (c *conn) stealName(attach amqp.Attach) {
 	for _, s := range c.sessions {
 		for _, l := range s.links {
 			if !l.detached && l.role == attach.Role && l.name == attach.Name {
-				l.detach(true, failure(stolen, "a newer link has this name"))
+				l.detach(true, amqp.NewError(stolen, "a newer link has this name"))
 			}
 		}
 	}
@@ -108,11 +108,11 @@ func requestedNode(attach amqp.Attach) (Node, *amqp.Error) {
 		terminus = attach.Source
 	}
 	if code, _, err := terminus.Described(); err == nil && code == amqp.CodeCoordinator {
-		return Node{}, failure(amqp.NotImplemented, "there are no transactions here")
+		return Node{}, amqp.NewError(amqp.NotImplemented, "there are no transactions here")
 	}
 	node, err := decodeTerminus(terminus, attach.Role)
 	if err != nil {
-		return Node{}, failure(amqp.InvalidField, err.Error())
+		return Node{}, amqp.NewError(amqp.InvalidField, err.Error())
 	}
 	if node.Dynamic {
 		node.Address = DynamicPrefix + rand.Text()

@@ -59,7 +59,7 @@ func TestCreditBoundsDeliveriesUntilTheyAreSettled(t *testing.T) {
 	first, second := <-s.deliveries, <-s.deliveries
 	s.expectQuiet(amqp.Flow{NextOutgoingID: 2})
 
-	second.Reject(failure(amqp.NotAllowed, "no"))
+	second.Reject(amqp.NewError(amqp.NotAllowed, "no"))
 	second.Accept()
 	disposition := expect(s, amqp.DecodeDisposition)
 	outcome, _, _ := disposition.State.Described()

@@ -41,7 +41,7 @@ func (q *Queue) Put(payload []byte) *amqp.Error {
 	defer q.mu.Unlock()
 	message := queued{q.next, payload}
 	if q.bytes+message.cost() > q.limit {
-		return failure(amqp.ResourceLimitExceeded, fmt.Sprintf("the queue is full; it holds %d bytes", q.limit))
+		return amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("the queue is full; it holds %d bytes", q.limit))
 	}
 	q.next++
 	q.count++

@@ -24,7 +24,7 @@ type testNodes struct {
 
 func (n *testNodes) admit(node Node) *amqp.Error {
 	if node.Address == "forbidden" {
-		return failure(amqp.UnauthorizedAccess, "not for you")
+		return amqp.NewError(amqp.UnauthorizedAccess, "not for you")
 	}
 	n.links.Add(1)
 	return nil
@@ -105,7 +105,7 @@ func (s *script) next() amqp.Frame {
 	return f
 }
 
-func expectWithPayload[P any](s *script, decode func(amqp.Value) (P, error)) (P, string) {
+func expectWithPayload[P amqp.Performative](s *script, decode func(amqp.Value) (P, error)) (P, string) {
 	s.Helper()
 	_, value, payload, err := amqp.CutPerformative(s.next().Body())
 	s.check(err)
@@ -114,7 +114,7 @@ func expectWithPayload[P any](s *script, decode func(amqp.Value) (P, error)) (P,
 	return performative, string(payload)
 }
 
-func expect[P any](s *script, decode func(amqp.Value) (P, error)) P {
+func expect[P amqp.Performative](s *script, decode func(amqp.Value) (P, error)) P {
 	s.Helper()
 	performative, _ := expectWithPayload(s, decode)
 	return performative

@@ -33,7 +33,7 @@ type session struct {
 
 func (c *conn) onBegin(channel uint16, begin amqp.Begin) {
 	if begin.RemoteChannel.Set {
-		c.fail(failure(amqp.IllegalState, "begin answers a session that the server never began"))
+		c.fail(amqp.NewError(amqp.IllegalState, "begin answers a session that the server never began"))
 		return
 	}
 	s := &session{
@@ -126,7 +126,7 @@ func (s *session) onDetach(detach amqp.Detach) {
 func (s *session) attached(handle uint32) *link {
 	l := s.links[handle]
 	if l == nil {
-		s.end(failure(amqp.UnattachedHandle, fmt.Sprintf("no link has handle %d", handle)))
+		s.end(amqp.NewError(amqp.UnattachedHandle, fmt.Sprintf("no link has handle %d", handle)))
 	}
 	if l == nil || l.detached {
 		return nil

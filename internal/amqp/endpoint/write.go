@@ -75,7 +75,7 @@ func (c *conn) flush(batch []byte) error {
 func (c *conn) stop(cause error) {
 	told, ok := errors.AsType[*amqp.Error](cause)
 	if !ok {
-		told = failure(amqp.ConnectionForced, "the server is closing the connection")
+		told = amqp.NewError(amqp.ConnectionForced, "the server is closing the connection")
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -18,8 +18,8 @@ import (
 const Name = "OTP"
 
 const (
-	// DefaultSequence is where [NewParams] starts a sequence.
-	DefaultSequence = 499
+	// defaultSequence is where [NewParams] starts a sequence.
+	defaultSequence = 499
 	// MaxSequence is the largest sequence number (RFC 2243, 4.1).
 	MaxSequence = 9999
 
@@ -59,12 +59,12 @@ type Params struct {
 	Seed      string
 }
 
-// NewParams returns the start of a new sequence: SHA-1, [DefaultSequence] and a random seed. The
+// NewParams returns the start of a new sequence: SHA-1, [defaultSequence] and a random seed. The
 // challenges for unknown users resemble those of such sequences.
 func NewParams() Params {
 	var random [8]byte
 	rand.Read(random[:])
-	return Params{SHA1, DefaultSequence, seedFrom(binary.BigEndian.Uint64(random[:]))}
+	return Params{SHA1, defaultSequence, seedFrom(binary.BigEndian.Uint64(random[:]))}
 }
 
 // seedFrom makes a seed of two letters and six digits.

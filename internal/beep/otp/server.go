@@ -74,7 +74,7 @@ func (a *Authenticator) decoy(user string) State {
 	mac := hmac.New(sha256.New, a.secret)
 	mac.Write([]byte("otp decoy\x00" + user))
 	sum := mac.Sum(nil)
-	p := Params{SHA1, DefaultSequence - int(sum[0])*int(sum[1])*int(sum[2])>>19, seedFrom(binary.BigEndian.Uint64(sum[8:]))}
+	p := Params{SHA1, defaultSequence - int(sum[0])*int(sum[1])*int(sum[2])>>19, seedFrom(binary.BigEndian.Uint64(sum[8:]))}
 	if sum[3] < 32 {
 		p.Algorithm = MD5
 	}

@@ -100,7 +100,7 @@ func (s *Store) admit(ctx context.Context, tx *sql.Tx, account NewAccount) error
 	}
 	var accounts int
 	err = tx.QueryRowContext(ctx, `SELECT count(*) FROM sacred_accounts`).Scan(&accounts)
-	if err == nil && accounts >= MaxOpenAccounts {
+	if err == nil && accounts >= maxOpenAccounts {
 		return ErrStoreFull
 	}
 	return err

@@ -6,8 +6,8 @@ import (
 	"database/sql"
 )
 
-// ErrOTPUsed means that another login has moved the sequence on.
-const ErrOTPUsed Refusal = "the one-time password has been used"
+// errOTPUsed means that another login has moved the sequence on.
+const errOTPUsed Refusal = "the one-time password has been used"
 
 // AdvanceOTP replaces the state of the account's sequence, if that still is from.
 func (s *Store) AdvanceOTP(ctx context.Context, grant Grant, from, to string) error {
@@ -22,7 +22,7 @@ func (s *Store) AdvanceOTP(ctx context.Context, grant Grant, from, to string) er
 			return err
 		}
 		if current != from {
-			return ErrOTPUsed
+			return errOTPUsed
 		}
 		_, err = tx.ExecContext(ctx, `UPDATE sacred_accounts SET otp = $2 WHERE id = $1`, grant.account, s.sealOTP(to, grant.account, grant.name))
 		return err

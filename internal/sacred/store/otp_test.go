@@ -36,7 +36,7 @@ func TestWhatBecomesOfASequence(t *testing.T) {
 		grant, err = s.ChangeSecrets(ctx, grant, []byte("new"), nil)
 		want(t, err, nil)
 		want(t, s.AdvanceOTP(ctx, grant, "first", "second"), nil)
-		want(t, s.AdvanceOTP(ctx, grant, "first", "second"), ErrOTPUsed)
+		want(t, s.AdvanceOTP(ctx, grant, "first", "second"), errOTPUsed)
 		if accounts, err := s.Accounts(ctx); err != nil || !accounts[0].OTP {
 			t.Errorf("got %v, %v", accounts, err)
 		}
@@ -72,7 +72,7 @@ func TestServersAgreeOnTheSecretAndOneAdvancesASequence(t *testing.T) {
 					secrets[i] = decoySecret(t, s)
 					if err := s.AdvanceOTP(t.Context(), grant, fmt.Sprint(step), fmt.Sprint(step+1)); err == nil {
 						winners.Add(1)
-					} else if !errors.Is(err, ErrOTPUsed) {
+					} else if !errors.Is(err, errOTPUsed) {
 						t.Error(err)
 					}
 				})

@@ -16,8 +16,8 @@ import (
 const (
 	MaxCredentials  = 256      // in one account
 	MaxAccountBytes = 16 << 20 // in all credentials of one account
-	// MaxOpenAccounts is the number of accounts from which a new one needs an invitation.
-	MaxOpenAccounts = 100_000
+	// maxOpenAccounts is the number of accounts from which a new one needs an invitation.
+	maxOpenAccounts = 100_000
 
 	maxConnections = 8
 )
