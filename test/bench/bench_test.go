@@ -105,7 +105,7 @@ func TestTheReportComparesMediansWithTheBestPeer(t *testing.T) {
 	}
 	r := result{workload: workload{title: "Work", columns: []string{"Cost", "Other"}}, rows: []row{
 		{contender{name: "own", target: 1}, rounds(9, 1100, 11)},
-		{contender{name: "more", target: 1.1, over: "own"}, rounds(11, 13)},
+		{contender{name: "more", target: 1.1, over: "own"}, rounds(9, 1199, 12)},
 		{contender{name: "slow", reference: true}, rounds(1, 30, 30)},
 		{contender{name: "fast", reference: true}, rounds(10, 10, 10)},
 	}}

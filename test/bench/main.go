@@ -51,7 +51,7 @@ func parsePlan(args []string) (p plan, err error) {
 	flags.StringVar(&p.baseline, "baseline", "", "`path` of another amqp-gw binary to run beside this one")
 	flags.IntVar(&p.rounds, "rounds", 9, "rounds of each workload; the slow and steady ones get a third")
 	flags.Float64Var(&p.scale, "scale", 1, "multiplies the messages, logins and connections of a round")
-	flags.DurationVar(&p.settle, "settle", 4*time.Second, "how long connections are idle before memory is read")
+	flags.DurationVar(&p.settle, "settle", 5*time.Second, "how long connections are idle before memory is read")
 	if err := flags.Parse(args); err != nil {
 		return p, err
 	}

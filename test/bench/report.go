@@ -41,6 +41,15 @@ func (r result) lowest(counts func(row) bool) (best row, found bool) {
 	return best, found
 }
 
+// ratioTo compares round by round, which cancels what the machine's speed drifts.
+func (r row) ratioTo(other row) float64 {
+	ratios := r.column(0)
+	for round := range ratios {
+		ratios[round] /= other.samples[round][0]
+	}
+	return quantile(ratios, 0.5)
+}
+
 func isReference(r row) bool { return r.reference }
 
 func (r result) print(out io.Writer) {
@@ -49,7 +58,7 @@ func (r result) print(out io.Writer) {
 	for _, row := range r.rows {
 		ratio := ""
 		if best, found := r.lowest(isReference); found {
-			ratio = fmt.Sprintf("%.2f", row.median(0)/best.median(0))
+			ratio = fmt.Sprintf("%.2f", row.ratioTo(best))
 		}
 		cells := []string{row.name, figure(row.median(0)), figure(slices.Min(row.column(0))) + "–" + figure(slices.Max(row.column(0))), ratio}
 		for i := 1; i < len(r.columns); i++ {
@@ -70,7 +79,7 @@ func printTargets(out io.Writer, results []result) {
 				counts = func(other row) bool { return other.name == own.over }
 			}
 			if other, found := r.lowest(counts); found && own.target > 0 {
-				ratio, met := math.Round(100*own.median(0)/other.median(0))/100, "yes"
+				ratio, met := math.Round(100*own.ratioTo(other))/100, "yes"
 				if ratio > own.target {
 					met = "**no**"
 				}
