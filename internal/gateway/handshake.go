@@ -15,6 +15,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/guard"
+	"github.com/amqp-gw/amqp-gw/internal/stack"
 	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
 	"github.com/amqp-gw/amqp-gw/internal/upstream"
 	"github.com/amqp-gw/amqp-gw/policy"
@@ -96,6 +97,7 @@ func (g *Gateway) welcome(l config.Listener, socket net.Conn) {
 	g.connections.Add(1)
 	go func() {
 		defer throwOut(nil)
+		stack.ForHandshake()
 		h.serve(ctx)
 	}()
 }

@@ -63,7 +63,12 @@ func TestAnIdleTunnelHoldsNoBuffer(t *testing.T) {
 		expect(t, r.client, message)
 		r.client = nil // the test's own TLS state is not the tunnel's
 	}
-	if each := (inUse() - before) / count; each > 40<<10 {
+	limit := 52 << 10
+	if runtime.GOOS == "linux" {
+		limit = 28 << 10
+		waitUntilParked(t)
+	}
+	if each := (inUse() - before) / count; each > limit {
 		t.Errorf("an idle tunnel holds %d bytes", each)
 	}
 }

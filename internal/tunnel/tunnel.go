@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/stack"
 	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
 	"github.com/amqp-gw/amqp-gw/internal/tunnel/watch"
 	"github.com/amqp-gw/amqp-gw/policy"
@@ -62,11 +63,10 @@ type Result struct {
 
 // A Tunnel joins two streams.
 type Tunnel struct {
-	client, broker       leg
-	watcher              *watch.Watcher // nil without rules
-	spliced              bool
-	fromClient, toClient atomic.Int64
-	closing              atomic.Pointer[amqp.Error] // the reason given to Close
+	client, broker leg
+	watcher        *watch.Watcher // nil without rules
+	spliced        bool
+	closing        atomic.Pointer[amqp.Error] // the reason given to Close
 
 	mu       sync.Mutex
 	result   Result
@@ -78,8 +78,10 @@ type Tunnel struct {
 
 // A leg is a peer and the state of what is sent to it.
 type leg struct {
-	party  Party
-	stream *stream.Stream
+	party    Party
+	stream   *stream.Stream
+	received atomic.Int64 // bytes
+	splicing bool         // what it sends is spliced
 
 	mu     sync.Mutex // held while sending
 	frames frames
@@ -97,7 +99,7 @@ func New(o Options) *Tunnel {
 		t.watcher = watch.New(*o.Rules, o.ClientOpen, o.BrokerOpen)
 	}
 	for _, l := range []*leg{&t.client, &t.broker} {
-		l.frames.lost = t.spliced
+		l.splicing, l.frames.lost = t.spliced, t.spliced
 		_ = l.stream.SetDeadline(time.Time{}) // a dead socket shows at its first read
 	}
 	return t
@@ -107,13 +109,13 @@ func New(o Options) *Tunnel {
 // It calls done once, when both legs are closed.
 func (t *Tunnel) Start(done func(Result)) {
 	t.done = done
-	go t.run(&t.client, &t.broker, &t.fromClient, t.sendToBroker)
-	go t.run(&t.broker, &t.client, &t.toClient, t.sendToClient)
+	go t.run(&t.client, &t.broker)
+	go t.run(&t.broker, &t.client)
 }
 
 // Bytes returns how many bytes the client and the broker have sent for each other so far.
 func (t *Tunnel) Bytes() (fromClient, toClient int64) {
-	return t.fromClient.Load(), t.toClient.Load()
+	return t.client.received.Load(), t.broker.received.Load()
 }
 
 // Regrant makes later decisions use grant, where nil allows everything. It returns an error if
@@ -149,28 +151,47 @@ func (t *Tunnel) Close(reason amqp.Error) {
 	}
 }
 
-// run carries one direction until its source ends.
-func (t *Tunnel) run(from, to *leg, count *atomic.Int64, send func([]byte)) {
-	defer t.finish()
+// run carries one direction until its source ends. It leaves its goroutine while that is quiet.
+func (t *Tunnel) run(from, to *leg) {
+	stack.ForRelay()
+	if t.carry(from, to) {
+		from.stream.Park(func() { t.run(from, to) })
+	} else {
+		t.finish()
+	}
+}
+
+// carry reports whether the source has only fallen quiet.
+func (t *Tunnel) carry(from, to *leg) (quiet bool) {
 	defer t.contain()
-	if t.spliced {
-		err := from.stream.Splice(to.stream, func(n int) { count.Add(int64(n)) })
-		if !errors.Is(err, stream.ErrSend) {
-			t.sourceEnded(from, to, err)
-			return
-		}
+	var err error
+	if from.splicing {
+		err = from.stream.Splice(to.stream, func(n int) { from.received.Add(int64(n)) })
+		from.splicing = !errors.Is(err, stream.ErrSend)
+	}
+	if errors.Is(err, stream.ErrSend) {
 		to.mu.Lock()
 		t.lose(to, err)
 		to.mu.Unlock()
 	}
 	// Even when nothing can be passed on, reading goes on: a socket
 	// closed with input unread sends a reset, which can eat the last frames.
-	send(nil)
-	err := from.stream.Pump(func(p []byte) {
-		count.Add(int64(len(p)))
-		send(p)
-	})
+	if !from.splicing {
+		send := t.sendToClient
+		if to == &t.broker {
+			send = t.sendToBroker
+		}
+		send(nil)
+		err = from.stream.Pump(func(p []byte) {
+			from.received.Add(int64(len(p)))
+			send(p)
+		})
+	}
+	if errors.Is(err, stream.ErrQuiet) {
+		return true
+	}
 	t.sourceEnded(from, to, err)
+	return false
 }
 
 // sendToBroker passes on bytes from the client.

@@ -19,13 +19,17 @@ type buffer [bufferSize]byte
 
 var buffers = sync.Pool{New: func() any { return new(buffer) }}
 
-// ErrSend marks a failure of Splice's destination, not of its source.
-var ErrSend = errors.New("sending failed")
+var (
+	// ErrSend marks a failure of Splice's destination, not of its source.
+	ErrSend = errors.New("sending failed")
+	// ErrQuiet says that the peer has been silent for a while. The caller goes on through Park.
+	ErrQuiet = errors.New("the peer is quiet")
+)
 
 // Pump calls deliver with everything that the peer sends, beginning with what was
-// read ahead, until the stream ends (nil) or fails. The bytes are valid only until
-// deliver returns. Pump never flushes, and it owns the read deadline; to stop it,
-// close the stream.
+// read ahead, until the stream ends (nil), fails or falls quiet (ErrQuiet). The bytes are
+// valid only until deliver returns. Pump never flushes, and it owns the read deadline; to
+// stop it, close the stream.
 func (s *Stream) Pump(deliver func([]byte)) error {
 	if !s.state.CompareAndSwap(idle, pumping) {
 		return net.ErrClosed
@@ -49,6 +53,9 @@ func (s *Stream) takeReadAhead() []byte {
 // pumpPortably waits with a small buffer and borrows a large one when that fills.
 func (s *Stream) pumpPortably(deliver func([]byte)) error {
 	relay := func(p []byte) (full bool, err error) {
+		if s.state.Load() == closed { // the socket follows a little later
+			return false, net.ErrClosed
+		}
 		n, err := s.layer().Read(p)
 		if n > 0 {
 			deliver(p[:n])

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 )
@@ -62,8 +60,8 @@ func (p pipe) close() {
 // CanSplice reports whether Splice works between two streams: both are TCP in the clear.
 func CanSplice(a, b *Stream) bool { return a.clearTCP() != nil && b.clearTCP() != nil }
 
-func (s *Stream) clearTCP() *net.TCPConn {
-	if tcp, ok := s.socket.(*net.TCPConn); ok && s.tls == nil {
+func (s *Stream) clearTCP() *tcpSocket {
+	if tcp, ok := s.socket.(*tcpSocket); ok && s.tls == nil {
 		return tcp
 	}
 	return nil
@@ -71,7 +69,7 @@ func (s *Stream) clearTCP() *net.TCPConn {
 
 // Splice is Pump into dst without the bytes entering this process, except while no pipe
 // is to be had. It tells moved how many it has passed on. It returns an error that wraps
-// ErrSend if dst failed, after which Pump can take over.
+// ErrSend if dst failed, after which Pump can take over, and ErrQuiet as Pump does.
 func (s *Stream) Splice(dst *Stream, moved func(int)) error {
 	if !CanSplice(s, dst) {
 		return errors.ErrUnsupported
@@ -80,32 +78,20 @@ func (s *Stream) Splice(dst *Stream, moved func(int)) error {
 		return net.ErrClosed
 	}
 	defer s.state.CompareAndSwap(pumping, idle)
-	sp := &splicer{src: s, dst: dst, moved: moved}
+	sp := &splicer{dst: dst, moved: moved}
 	if err := sp.send(s.takeReadAhead()); err != nil {
 		return err
 	}
-
-	from, err := s.clearTCP().SyscallConn()
-	if err != nil {
-		return err
-	}
-	if sp.to, err = dst.clearTCP().SyscallConn(); err != nil {
-		return err
-	}
 	sp.onWritable = sp.drain
-	if err := from.Read(sp.fill); err != nil {
+	if err := s.poll(s.clearTCP(), sp.move); !errors.Is(err, io.EOF) {
 		return err
 	}
-	if errors.Is(sp.err, io.EOF) {
-		return nil
-	}
-	return sp.err
+	return nil
 }
 
 // A splicer moves bytes from a socket through a borrowed pipe to another socket.
 type splicer struct {
-	src, dst   *Stream
-	to         syscall.RawConn // dst's
+	dst        *Stream
 	moved      func(int)
 	onWritable func(uintptr) bool // drain, bound once
 	pipe       pipe
@@ -122,58 +108,35 @@ func (sp *splicer) send(p []byte) error {
 	return nil
 }
 
-// fill moves all that fd has, and reports whether the splicer has finished.
-func (sp *splicer) fill(fd uintptr) bool {
-	for {
-		var ok bool
-		if sp.pipe, ok = borrowPipe(); ok {
-			break
+// move passes on a pipeful from fd. Small packets fill a pipe early, so it cannot tell that fd is empty.
+func (sp *splicer) move(fd uintptr) (n int, emptied bool, err error) {
+	var ok bool
+	if sp.pipe, ok = borrowPipe(); !ok {
+		return readOnce(fd, sp.send)
+	}
+	if n, err = splice(fd, uintptr(sp.pipe.w), pipeSize); n > 0 {
+		sp.inPipe = n
+		if err = sp.dst.clearTCP().raw.Write(sp.onWritable); err == nil {
+			err = sp.err
 		}
-		var n int
-		if n, sp.err = sp.src.readOnce(int(fd), sp.send); n == 0 || sp.err != nil {
-			return sp.err != nil
+		if err != nil {
+			sp.pipe.close()
+			return 0, false, fmt.Errorf("%w: %w", ErrSend, err)
 		}
 	}
-	for sp.err == nil {
-		if sp.inPipe, sp.err = splice(int(fd), sp.pipe.w, pipeSize); sp.inPipe == 0 {
-			sp.pipe.giveBack()
-			return sp.err != nil
-		}
-		if err := sp.to.Write(sp.onWritable); err != nil {
-			sp.err = err
-		}
-	}
-	sp.pipe.close()
-	sp.err = fmt.Errorf("%w: %w", ErrSend, sp.err)
-	return true
+	sp.pipe.giveBack()
+	return n, false, err
 }
 
 // drain empties the pipe into fd, and reports false if it must wait for room.
 func (sp *splicer) drain(fd uintptr) bool {
 	for sp.inPipe > 0 {
 		var n int
-		if n, sp.err = splice(sp.pipe.r, int(fd), sp.inPipe); n == 0 {
+		if n, sp.err = splice(uintptr(sp.pipe.r), fd, sp.inPipe); n == 0 {
 			return sp.err != nil
 		}
 		sp.inPipe -= n
 		sp.moved(n)
 	}
 	return true
-}
-
-// splice moves up to limit bytes. It returns 0 and no error where it would have to wait.
-func splice(from, to, limit int) (int, error) {
-	for {
-		n, err := unix.Splice(from, nil, to, nil, limit, unix.SPLICE_F_NONBLOCK|unix.SPLICE_F_MOVE)
-		switch {
-		case n > 0:
-			return int(n), nil
-		case err == nil:
-			return 0, io.EOF
-		case errors.Is(err, unix.EAGAIN):
-			return 0, nil
-		case !errors.Is(err, unix.EINTR):
-			return 0, os.NewSyscallError("splice", err)
-		}
-	}
 }

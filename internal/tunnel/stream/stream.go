@@ -1,6 +1,7 @@
 // Package stream is the byte stream that each leg of a connection uses from
 // accept or dial to close. During the handshake it reads ahead and gathers
-// writes; afterwards Pump, Send and Splice move bytes and hold nothing while idle.
+// writes; afterwards Pump, Send and Splice move bytes and hold nothing while idle,
+// on Linux not even a goroutine.
 package stream
 
 import (
@@ -12,11 +13,12 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 )
 
 // readAhead is the least room offered to a read during the handshake.
-const readAhead = 2048
+const readAhead = 512
 
 // socket is the connection beneath every layer. It supplies addresses and deadlines.
 type socket = net.Conn
@@ -33,10 +35,16 @@ type Stream struct {
 	space  []byte // the array that in normally lies in
 	polled bool   // Pump fills in, so reading must not wait
 
-	waiting atomic.Bool   // a reader is waiting for the peer
-	state   *atomic.Int32 // shared by all layers
-	mu      sync.Mutex    // guards out and the order of writes
-	out     []byte        // written and not yet sent
+	waiting atomic.Bool // a reader is waiting for the peer
+	*shared
+	mu  sync.Mutex // guards out and the order of writes
+	out []byte     // written and not yet sent
+}
+
+// shared is what all layers over one socket have in common.
+type shared struct {
+	state atomic.Int32
+	place atomic.Uint64 // where it was last parked, or 0
 }
 
 // The states of a stream.
@@ -48,7 +56,7 @@ const (
 
 // New returns a stream over conn, which it closes when it is closed.
 // A *net.TCPConn gets the fast paths; any other net.Conn works.
-func New(conn net.Conn) *Stream { return &Stream{socket: conn, state: new(atomic.Int32)} }
+func New(conn net.Conn) *Stream { return &Stream{socket: direct(conn), shared: new(shared)} }
 
 // layer is what this stream's own bytes pass through next.
 func (s *Stream) layer() io.ReadWriter {
@@ -65,6 +73,9 @@ func (s *Stream) Buffered() int { return len(s.in) }
 // They are valid until the next read. The caller bounds n.
 func (s *Stream) Peek(n int) ([]byte, error) {
 	for len(s.in) < n {
+		if s.polled {
+			return s.in, errWouldBlock
+		}
 		if len(s.in) == 0 {
 			s.in = s.space
 		}
@@ -96,9 +107,6 @@ func (s *Stream) Read(p []byte) (int, error) {
 
 // await reads from the next layer, first passing on what the peer may be waiting for.
 func (s *Stream) await(p []byte) (int, error) {
-	if s.polled {
-		return 0, errWouldBlock
-	}
 	s.waiting.Store(true)
 	defer s.waiting.Store(false)
 	// Whoever else holds the lock is sending already, or will see that we wait.
@@ -196,7 +204,8 @@ func (s *Stream) Linger(d time.Duration) {
 // called from any goroutine, more than once.
 func (s *Stream) Close() error {
 	was := s.state.Swap(closed)
-	if _, tcp := s.socket.(*net.TCPConn); tcp && was == idle {
+	s.unpark()
+	if _, tcp := s.socket.(syscall.Conn); tcp && was == idle {
 		return s.socket.Close()
 	}
 	// A WebSocket's Close talks to the peer, and a socket's waits for Pump's callback.

@@ -18,7 +18,7 @@ func (s *Stream) StartTLS(ctx context.Context, wrap func(net.Conn) *tls.Conn) (*
 		_ = s.Flush()
 		return nil, err
 	}
-	return &Stream{socket: s.socket, tls: conn, under: s, state: s.state}, nil
+	return &Stream{socket: s.socket, tls: conn, under: s, shared: s.shared}, nil
 }
 
 // TLS describes the TLS that StartTLS began, or is nil in the clear.

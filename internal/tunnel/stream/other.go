@@ -1,0 +1,23 @@
+//go:build !linux
+
+package stream
+
+import (
+	"errors"
+	"net"
+)
+
+func direct(conn net.Conn) net.Conn { return conn }
+
+func (s *Stream) pump(deliver func([]byte)) error { return s.pumpPortably(deliver) }
+
+// CanSplice reports whether Splice works between two streams. Only Linux has splice.
+func CanSplice(_, _ *Stream) bool { return false }
+
+// Splice returns errors.ErrUnsupported.
+func (*Stream) Splice(*Stream, func(int)) error { return errors.ErrUnsupported }
+
+// Park calls resume at once. Only on Linux does Pump return ErrQuiet.
+func (*Stream) Park(resume func()) { go resume() }
+
+func (*Stream) unpark() {}
