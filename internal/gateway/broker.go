@@ -98,9 +98,11 @@ func (h *handshake) rules() *tunnel.Rules {
 	if h.grant == nil {
 		return nil
 	}
-	// Not h itself, which would then live as long as the connection.
-	gateway, who := h.gateway, visitor{id: h.id, source: h.source, user: h.user, mechanism: h.mechanism, routeName: h.routeName}
-	rules := &tunnel.Rules{Grant: h.grant, Dialect: h.dialect, Denied: func(d tunnel.Denial) { gateway.noteDenial(&who, d) }}
+	// Neither h nor a whole visitor, which would then live as long as the connection.
+	gateway, id, source, user, mechanism, route := h.gateway, h.id, h.source, h.user, h.mechanism, h.routeName
+	rules := &tunnel.Rules{Grant: h.grant, Dialect: h.dialect, Denied: func(d tunnel.Denial) {
+		gateway.noteDenial(&visitor{id: id, source: source, user: user, mechanism: mechanism, routeName: route}, d)
+	}}
 	// Where the broker does not know the client, it cannot check a message's user-id.
 	switch login := h.route.Upstream.Login; {
 	case login == config.LoginPassthrough || login == config.LoginSacred:

@@ -29,7 +29,11 @@ type Conn struct {
 
 // Keep lets the connection outlive the context that it was made with.
 // It reports false if that has ended already.
-func (c *Conn) Keep() bool { return c.keep() }
+func (c *Conn) Keep() bool {
+	kept := c.keep()
+	c.keep = func() bool { return false } // or the context, and the whole handshake with it, would stay in memory
+	return kept
+}
 
 // Close closes the connection and stops counting it toward its broker's load.
 func (c *Conn) Close() {
