@@ -65,6 +65,7 @@ func (sacredServeCommand) Run(ctx context.Context) error {
 		zap.Bool("encrypted", settings.SacredServer.StoreKey != ""), zap.String("signup", settings.SacredServer.Signup),
 		zap.String("dialect", settings.SacredServer.Dialect), zap.Bool("certificate_logins", certificateLogins(settings) != ""))
 	defer log.Info("stopped")
+	go tendMemory(ctx)
 	return server.Serve(ctx, listener)
 }
 

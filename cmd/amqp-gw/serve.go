@@ -38,6 +38,7 @@ func (serveCommand) Run(ctx context.Context) error {
 		return err
 	}
 	defer stopAdmin() // after the drain, through which /readyz says why it fails
+	go tendMemory(ctx)
 	log.Info("ready")
 
 	files.Run(ctx, func() []string {
