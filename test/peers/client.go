@@ -45,7 +45,6 @@ type Dial struct {
 
 	Hostname     string // of the open frame; RabbitMQ reads "vhost:name" there
 	MaxFrameSize uint32
-	IdleMillis   uint32 // asks the peer for heartbeats
 
 	Origin      string // WebSocket only
 	Subprotocol string // WebSocket only; "amqp" by default

@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"os"
 	"testing"
-	"time"
 
 	"github.com/Azure/go-amqp"
 )
@@ -64,7 +63,6 @@ func (g *goAMQP) connect(ctx context.Context, t testing.TB, dial Dial) (err erro
 	g.conn, err = amqp.Dial(ctx, dial.URL, &amqp.ConnOptions{
 		HostName:     dial.Hostname,
 		MaxFrameSize: dial.MaxFrameSize,
-		IdleTimeout:  2 * time.Duration(dial.IdleMillis) * time.Millisecond, // it announces half
 		TLSConfig:    dial.tlsConfig(t),
 		SASLType: map[string]amqp.SASLType{
 			"PLAIN":     amqp.SASLTypePlain(dial.User, dial.Password),

@@ -68,8 +68,7 @@ class Client:
             dial["URL"], handler=self, reconnect=False, ssl_domain=domain, sni=dial["ServerName"],
             sasl_enabled=bool(dial["Mechanism"]), allowed_mechs=dial["Mechanism"] or None,
             allow_insecure_mechs=True, user=dial["User"] or None, password=dial["Password"] or None,
-            virtual_host=dial["Hostname"] or None, max_frame_size=dial["MaxFrameSize"] or None,
-            heartbeat=dial["IdleMillis"] / 500 or None)  # it announces half
+            virtual_host=dial["Hostname"] or None, max_frame_size=dial["MaxFrameSize"] or None)
         self.until(lambda: not self.connection.state & Endpoint.REMOTE_UNINIT)
 
     def begin(self):

@@ -72,7 +72,6 @@ const operations = {
       sasl_mechanisms: mechanisms(dial),
       hostname: dial.Hostname || undefined,
       max_frame_size: dial.MaxFrameSize || undefined,
-      idle_time_out: dial.IdleMillis || undefined,
     };
     if (url.protocol.startsWith('ws')) {
       const socket = rhea.websocket_connect(require('ws'));
