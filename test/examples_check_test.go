@@ -109,7 +109,8 @@ func (s *staging) stage(name, value string) string {
 		if s.mounts != nil && !slices.ContainsFunc(s.mounts, func(mount string) bool { return strings.HasPrefix(path, mount+"/") }) {
 			s.problems = append(s.problems, fmt.Sprintf("%s: no volume holds %s", name, path))
 		}
-		staged = append(staged, s.write(path, content))
+		// A folder for each setting, as a self-signed certificate is named as its own CA too.
+		staged = append(staged, s.write(name+"/"+path, content))
 	}
 	return strings.Join(staged, ",")
 }
