@@ -61,7 +61,9 @@ func (bxxpSyntax) readHeader(r *bufio.Reader) (header, error) {
 	}
 	for {
 		line, err := readLine(r, maxMIMEHeaders-len(h.mime))
-		h.mime = append(h.mime, line+crlf...)
+		if h.mime = append(h.mime, line+crlf...); err == nil && len(h.mime) > maxMIMEHeaders {
+			err = violation("a frame header is too long")
+		}
 		if err != nil || line == "" {
 			return h, err
 		}
