@@ -128,16 +128,16 @@ func TestLimitsOnCounts(t *testing.T) {
 	for name, c := range map[string]struct {
 		loginTimeout      time.Duration
 		channels, pending int
-	}{"": {0, 512, 2048}, " before a login": {time.Hour, 32, 256}} {
+	}{"by default": {0, 512, 2048}, "before a login": {time.Hour, 32, 256}} {
 		listener := Config{Profiles: serving(stuck), LoginTimeout: c.loginTimeout}
-		peers.TryLimit(t, "channels"+name, c.channels, 3*c.channels, "550", peers.InBubble(func(t *testing.T, n int) (err error) {
+		peers.TryLimit(t, "channels "+name, c.channels, 3*c.channels, "550", peers.InBubble(func(t *testing.T, n int) (err error) {
 			client, _ := joinInMemory(t, Config{Limits: Limits{MaxChannels: n}}, listener)
 			for range n {
 				_, err = client.Start(t.Context(), Proposal{URI: echoURI})
 			}
 			return err
 		}))
-		peers.TryLimit(t, "pending messages"+name, c.pending, 20_000, "awaiting a reply", peers.InBubble(func(t *testing.T, n int) error {
+		peers.TryLimit(t, "pending messages "+name, c.pending, 20_000, "awaiting a reply", peers.InBubble(func(t *testing.T, n int) error {
 			p, s := scriptInMemory(t, listener)
 			p.say(kindRPY, 0, 0, "<greeting />")
 			p.open(1)
