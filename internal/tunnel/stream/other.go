@@ -2,12 +2,7 @@
 
 package stream
 
-import (
-	"errors"
-	"net"
-)
-
-func direct(conn net.Conn) net.Conn { return conn }
+import "errors"
 
 func (s *Stream) pump(deliver func([]byte)) error { return s.pumpPortably(deliver) }
 

@@ -2,6 +2,7 @@ package stream
 
 import (
 	"errors"
+	"net"
 	"os"
 	"sync"
 	"time"
@@ -12,7 +13,7 @@ import (
 // Park calls resume once, on a new goroutine, when the stream is readable or closed, or
 // for no reason. Until then it needs no goroutine, whose stack would outweigh the rest of it.
 func (s *Stream) Park(resume func()) {
-	tcp, ok := s.socket.(*tcpSocket)
+	tcp, ok := s.socket.(*net.TCPConn)
 	if !ok || lot.enter(s.shared, parked{tcp, resume}) != nil {
 		go resume()
 	} else if s.state.Load() == closed { // Close may have looked too early
@@ -38,7 +39,7 @@ type parkingLot struct {
 }
 
 type parked struct {
-	socket *tcpSocket
+	socket *net.TCPConn
 	resume func()
 }
 
@@ -73,9 +74,13 @@ func (l *parkingLot) leave(place uint64) {
 	go p.resume()
 }
 
-func (l *parkingLot) control(operation int, socket *tcpSocket, place uint64) (err error) {
+func (l *parkingLot) control(operation int, socket *net.TCPConn, place uint64) error {
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return err
+	}
 	event := unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT, Fd: int32(place), Pad: int32(place >> 32)}
-	closed := socket.raw.Control(func(fd uintptr) { err = unix.EpollCtl(l.epollFD, operation, int(fd), &event) })
+	closed := raw.Control(func(fd uintptr) { err = unix.EpollCtl(l.epollFD, operation, int(fd), &event) })
 	return errors.Join(closed, err)
 }
 

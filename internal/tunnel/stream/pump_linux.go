@@ -2,9 +2,12 @@ package stream
 
 import (
 	"errors"
+	"io"
 	"net"
 	"os"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -18,21 +21,23 @@ const (
 )
 
 func (s *Stream) pump(deliver func([]byte)) error {
-	tcp, ok := s.socket.(*tcpSocket)
+	tcp, ok := s.socket.(*net.TCPConn)
 	if !ok || s.under != nil && s.under.under != nil {
 		return s.pumpPortably(deliver)
 	}
-	take := func(p []byte) error {
-		deliver(p)
-		return nil
-	}
 	if s.tls != nil {
 		s.under.polled = true
-		take = func(sealed []byte) error { return s.open(sealed, deliver) }
 		// Even with no records read ahead, crypto/tls may hold the rest of one.
-		if err := take(s.under.takeReadAhead()); err != nil {
+		if err := s.open(s.under.takeReadAhead(), deliver); err != nil {
 			return err
 		}
+	}
+	take := func(p []byte) error {
+		if s.tls != nil {
+			return s.open(p, deliver)
+		}
+		deliver(p)
+		return nil
 	}
 	return s.poll(tcp, func(fd uintptr) (int, bool, error) { return readOnce(fd, take) })
 }
@@ -41,10 +46,26 @@ func (s *Stream) pump(deliver func([]byte)) error {
 func readOnce(fd uintptr, take func([]byte) error) (n int, emptied bool, err error) {
 	buf := buffers.Get().(*buffer)
 	defer buffers.Put(buf)
-	if n, err = receive(fd, buf[:batchSize]); n > 0 {
+	if n, err = attempt("read", func() (int, error) { return unix.Read(int(fd), buf[:batchSize]) }); n > 0 {
 		err = take(buf[:n])
 	}
 	return n, n < batchSize, err
+}
+
+// attempt makes a system call that moves bytes. It returns 0 and no error where that would have to wait.
+func attempt(name string, call func() (int, error)) (int, error) {
+	for {
+		switch n, err := call(); {
+		case n > 0:
+			return n, nil
+		case err == nil:
+			return 0, io.EOF
+		case errors.Is(err, unix.EAGAIN):
+			return 0, nil
+		case !errors.Is(err, unix.EINTR):
+			return 0, os.NewSyscallError(name, err)
+		}
+	}
 }
 
 // open decrypts a batch of records and delivers their content in one piece.
@@ -79,7 +100,11 @@ func (s *Stream) open(sealed []byte, deliver func([]byte)) error {
 // between calls. So a busy socket that a step has emptied skips the one that would only
 // say EAGAIN. That step would also find an end of stream that came with the data, so a
 // short deadline makes up for it.
-func (s *Stream) poll(t *tcpSocket, step func(fd uintptr) (n int, emptied bool, err error)) error {
+func (s *Stream) poll(conn *net.TCPConn, step func(fd uintptr) (n int, emptied bool, err error)) error {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
+	}
 	var (
 		failure error
 		busy    bool
@@ -108,17 +133,17 @@ func (s *Stream) poll(t *tcpSocket, step func(fd uintptr) (n int, emptied bool, 
 		heard = time.Now()
 		if wakes++; wakes == busyWakes {
 			if heard.Sub(since) < busyWindow {
-				busy = t.SetReadDeadline(heard.Add(busyWindow)) == nil
+				busy = conn.SetReadDeadline(heard.Add(busyWindow)) == nil
 			}
 			wakes, since = 0, heard
 		}
 		return false
 	}
 	for {
-		if err := t.SetReadDeadline(heard.Add(quietAfter)); err != nil {
+		if err := conn.SetReadDeadline(heard.Add(quietAfter)); err != nil {
 			return err
 		}
-		switch err := t.raw.Read(readable); {
+		switch err := raw.Read(readable); {
 		case err == nil:
 			return failure
 		case !errors.Is(err, os.ErrDeadlineExceeded):

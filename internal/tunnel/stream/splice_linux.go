@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 )
@@ -60,8 +61,8 @@ func (p pipe) close() {
 // CanSplice reports whether Splice works between two streams: both are TCP in the clear.
 func CanSplice(a, b *Stream) bool { return a.clearTCP() != nil && b.clearTCP() != nil }
 
-func (s *Stream) clearTCP() *tcpSocket {
-	if tcp, ok := s.socket.(*tcpSocket); ok && s.tls == nil {
+func (s *Stream) clearTCP() *net.TCPConn {
+	if tcp, ok := s.socket.(*net.TCPConn); ok && s.tls == nil {
 		return tcp
 	}
 	return nil
@@ -78,7 +79,11 @@ func (s *Stream) Splice(dst *Stream, moved func(int)) error {
 		return net.ErrClosed
 	}
 	defer s.state.CompareAndSwap(pumping, idle)
-	sp := &splicer{dst: dst, moved: moved}
+	to, err := dst.clearTCP().SyscallConn()
+	if err != nil {
+		return err
+	}
+	sp := &splicer{dst: dst, to: to, moved: moved}
 	if err := sp.send(s.takeReadAhead()); err != nil {
 		return err
 	}
@@ -92,6 +97,7 @@ func (s *Stream) Splice(dst *Stream, moved func(int)) error {
 // A splicer moves bytes from a socket through a borrowed pipe to another socket.
 type splicer struct {
 	dst        *Stream
+	to         syscall.RawConn // dst's
 	moved      func(int)
 	onWritable func(uintptr) bool // drain, bound once
 	pipe       pipe
@@ -116,7 +122,7 @@ func (sp *splicer) move(fd uintptr) (n int, emptied bool, err error) {
 	}
 	if n, err = splice(fd, uintptr(sp.pipe.w), pipeSize); n > 0 {
 		sp.inPipe = n
-		if err = sp.dst.clearTCP().raw.Write(sp.onWritable); err == nil {
+		if err = sp.to.Write(sp.onWritable); err == nil {
 			err = sp.err
 		}
 		if err != nil {
@@ -140,3 +146,19 @@ func (sp *splicer) drain(fd uintptr) bool {
 	}
 	return true
 }
+
+// splice moves up to limit bytes, behind the runtime's back. The call cannot block, yet it lasts
+// long enough for the runtime to take it for blocked, and wake a thread in its place.
+func splice(from, to uintptr, limit int) (int, error) {
+	return attempt("splice", func() (int, error) {
+		n, _, errno := unix.RawSyscall6(unix.SYS_SPLICE, from, 0, to, 0, uintptr(limit), unix.SPLICE_F_NONBLOCK|unix.SPLICE_F_MOVE)
+		if errno != 0 {
+			return 0, errno
+		}
+		return int(n), nil
+	})
+}
+
+// wakeRuntime makes an ordinary system call. The thread that preempts goroutines falls
+// asleep in an idle process and wakes at one of those; till then a flood would hold its core.
+func wakeRuntime() { _, _, _ = unix.Syscall(unix.SYS_GETPID, 0, 0, 0) }

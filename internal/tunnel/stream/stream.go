@@ -13,7 +13,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 )
 
@@ -56,7 +55,7 @@ const (
 
 // New returns a stream over conn, which it closes when it is closed.
 // A *net.TCPConn gets the fast paths; any other net.Conn works.
-func New(conn net.Conn) *Stream { return &Stream{socket: direct(conn), shared: new(shared)} }
+func New(conn net.Conn) *Stream { return &Stream{socket: conn, shared: new(shared)} }
 
 // layer is what this stream's own bytes pass through next.
 func (s *Stream) layer() io.ReadWriter {
@@ -205,7 +204,7 @@ func (s *Stream) Linger(d time.Duration) {
 func (s *Stream) Close() error {
 	was := s.state.Swap(closed)
 	s.unpark()
-	if _, tcp := s.socket.(syscall.Conn); tcp && was == idle {
+	if _, tcp := s.socket.(*net.TCPConn); tcp && was == idle {
 		return s.socket.Close()
 	}
 	// A WebSocket's Close talks to the peer, and a socket's waits for Pump's callback.
