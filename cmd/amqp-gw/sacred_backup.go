@@ -60,7 +60,7 @@ func (c *sacredRestoreCommand) open(ctx context.Context, key string) (_ *store.S
 func warnOfRewoundSequences(ctx context.Context, restored *store.Store) error {
 	accounts, err := restored.Accounts(ctx)
 	if slices.ContainsFunc(accounts, func(a store.Account) bool { return a.OTP }) {
-		fmt.Fprintln(os.Stderr, "Warning: one-time passwords used since the backup work again; "+
+		fmt.Fprintln(os.Stderr, "warning: one-time passwords used since the backup work again; "+
 			"have the accounts that `amqp-gw sacred accounts list` shows with OTP begin a new sequence")
 	}
 	return err

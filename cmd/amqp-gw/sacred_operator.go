@@ -49,7 +49,7 @@ func noteNewStore(s *store.Store) {
 func withSacredStore(ctx context.Context, created func(*store.Store), work func(*store.Store, config.SacredServer) error) error {
 	settings, err := config.Load(os.Environ())
 	for _, warning := range settings.Warnings {
-		fmt.Fprintln(os.Stderr, "Warning:", printable(warning))
+		fmt.Fprintln(os.Stderr, "warning:", printable(warning))
 	}
 	if err != nil {
 		return err

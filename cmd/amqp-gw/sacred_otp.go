@@ -121,7 +121,7 @@ func (f *sacredLoginFlags) logInByOTP(ctx context.Context, client *sacred.Client
 	case f.OTPAsk && errors.Is(err, sacred.ErrUnreachable):
 		return fmt.Errorf("%w\nA server waits only seconds, but its challenge stays the same: compute the answer, then try again", err)
 	case err == nil && left < fewPasswords:
-		fmt.Fprintf(os.Stderr, "Warning: this sequence has %d one-time passwords left; `amqp-gw sacred otp init` begins a new one\n", left)
+		fmt.Fprintf(os.Stderr, "warning: this sequence has %d one-time passwords left; `amqp-gw sacred otp init` begins a new one\n", left)
 	}
 	return err
 }

@@ -33,7 +33,7 @@ func (sacredServeCommand) Run(ctx context.Context) error {
 		return err
 	}
 	for _, warning := range settings.Warnings {
-		log.Warn("check the settings", zap.String("warning", warning))
+		log.Warn("check the settings", zap.String("reason", warning))
 	}
 	certificate, err := watchSacredTLS(ctx, settings, log)
 	if err != nil {

@@ -74,7 +74,7 @@ func loadSacredTLS(settings *config.Config, log *zap.Logger) (*tls.Config, error
 			return nil, settings.Origin.Problem("TLS_CERT", err)
 		}
 		for _, warning := range tlslayer.ExpiryWarnings(certificate, time.Now()) {
-			log.Warn("check the certificate", zap.String("warning", fmt.Sprintf("%s: %s", certFile, warning)))
+			log.Warn("check the certificate", zap.String("reason", fmt.Sprintf("%s: %s", certFile, warning)))
 		}
 		certificates = append(certificates, certificate)
 	}
@@ -100,7 +100,7 @@ func loadSacredClientCA(settings config.TLS, log *zap.Logger) (*tlslayer.Trust, 
 		warnings = append(warnings, "TLS_REQUIRE_CLIENT_CERT has no effect on a SACRED server, since gateways come without a certificate")
 	}
 	for _, warning := range warnings {
-		log.Warn("check the settings", zap.String("warning", warning))
+		log.Warn("check the settings", zap.String("reason", warning))
 	}
 	return trust, nil
 }
