@@ -11,7 +11,7 @@ import (
 )
 
 func TestTheLimitOnRecentRefusals(t *testing.T) {
-	peers.TryLimit(t, "refusals", 100, 10_000, "100 are kept", func(t *testing.T, n int) error {
+	peers.TryLimit(t, "refusals", 100, 1000, "100 are kept", func(t *testing.T, n int) error {
 		var recent recentRefusals
 		for i := range n {
 			recent.add(&visitor{}, "credentials", strconv.Itoa(i))
@@ -28,7 +28,7 @@ func TestTheLimitOnRecentRefusals(t *testing.T) {
 }
 
 func TestTheLimitOnCachedCredentials(t *testing.T) {
-	peers.TryLimit(t, "users", 10_000, 30_000, "beside 10000", peers.InBubble(func(t *testing.T, n int) error {
+	peers.TryLimit(t, "users", 10_000, 15_000, "beside 10000", peers.InBubble(func(t *testing.T, n int) error {
 		cache, sessions := &sacredLogins{keep: time.Minute}, 0
 		logIn := func(user int) {
 			cache.get(t.Context(), strconv.Itoa(user), "pw", time.Now(), time.Time{}, func(context.Context, string, string) *sacredLogin {

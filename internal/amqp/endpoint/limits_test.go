@@ -84,31 +84,23 @@ func TestLimitsOfAConnection(t *testing.T) {
 	}
 	attach := func(handle int) []byte { return frame(0, attachment(amqp.Sender, uint32(handle), "q").Encode(), "") }
 	unfinished := amqp.Transfer{DeliveryID: some(0), More: true}.Encode()
-	try("a frame", 64<<10, 16<<20, amqp.FramingError, func(c *bulkClient, n int) {
+	try("a frame", 64<<10, 1<<20, amqp.FramingError, func(c *bulkClient, n int) {
 		c.send(attach(0))
 		c.send(frame(0, unfinished, strings.Repeat("x", n-len(frame(0, unfinished, "")))))
 	})
-	try("sessions", 64, 10_000, amqp.FramingError, func(c *bulkClient, n int) {
+	try("sessions", 64, 1000, amqp.FramingError, func(c *bulkClient, n int) {
 		for channel := 1; channel < n; channel++ {
 			c.send(frame(uint16(channel), amqp.Begin{}.Encode(), ""))
 		}
 	})
-	try("links", 128, 10_000, amqp.FramingError, func(c *bulkClient, n int) {
+	try("links", 128, 1000, amqp.FramingError, func(c *bulkClient, n int) {
 		for handle := range n {
 			c.send(attach(handle))
 		}
 	})
-	const piece = 32 << 10
-	try("pieces under way", 64<<20/piece, 80<<20/piece, amqp.ResourceLimitExceeded, func(c *bulkClient, n int) {
-		c.send(attach(0))
-		part := frame(0, unfinished, strings.Repeat("x", piece))
-		for range n {
-			c.send(part)
-		}
-	})
 	try("seconds of silence", 120, 3600, amqp.ResourceLimitExceeded, func(_ *bulkClient, n int) { time.Sleep(peers.Almost(n)) })
 
-	peers.TryLimit(t, "unsettled messages", 8192, 50_000, "8192 came", peers.InBubble(func(t *testing.T, n int) error {
+	peers.TryLimit(t, "unsettled messages", 8192, 16_000, "8192 came", peers.InBubble(func(t *testing.T, n int) error {
 		c := newBulkClient(t)
 		for range n {
 			equal(t, "Put", c.queue.Put([]byte("m")), nil)
@@ -126,4 +118,32 @@ func TestLimitsOfAConnection(t *testing.T) {
 		equal(t, "transfers once one is settled", transfers, came+1)
 		return fmt.Errorf("%d came", came)
 	}))
+}
+
+// One connection goes through all three amounts, since 64 MiB is slow under the race detector.
+func TestTheLimitOnBytesUnderWay(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const links, piece = 64, 32 << 10
+		c := newBulkClient(t)
+		var parts [links][]byte
+		for handle := range uint32(links) {
+			c.send(frame(0, attachment(amqp.Sender, handle, "q").Encode(), ""))
+			parts[handle] = frame(0, amqp.Transfer{Handle: handle, DeliveryID: some(handle), More: true}.Encode(), strings.Repeat("x", piece))
+		}
+		sendTo := func(link, bytes int) (refusal error) {
+			for range bytes / piece {
+				c.send(parts[link])
+			}
+			_, refusal = c.result()
+			return refusal
+		}
+		for link := range links {
+			equal(t, "the refusal within the limit", sendTo(link, 1<<20), nil)
+		}
+		for _, more := range []int{piece, 16 << 20} {
+			if refusal := fmt.Sprint(sendTo(0, more)); !strings.Contains(refusal, "67108864 bytes") {
+				t.Errorf("%d bytes more: got %s", more, refusal)
+			}
+		}
+	})
 }

@@ -42,7 +42,7 @@ func attachWith(property amqp.Value) []byte {
 
 func TestLimitsOnSizes(t *testing.T) {
 	const tooLarge = string(amqp.ResourceLimitExceeded)
-	peers.TryLimit(t, "a performative", 256<<10, 16<<20, tooLarge, func(t *testing.T, n int) error {
+	peers.TryLimit(t, "a performative", 256<<10, 2<<20, tooLarge, func(t *testing.T, n int) error {
 		return begun(t, Rules{Grant: usual}).after(sized(n, attachWith))
 	})
 	peers.TryLimit(t, "a message's head", 256<<10, 900<<10, tooLarge, func(t *testing.T, n int) error {
@@ -56,23 +56,27 @@ func TestLimitsOnSizes(t *testing.T) {
 			return amqp.Described(amqp.CodeApplicationProperties, amqp.Map(amqp.Text("k"), filler))
 		}), hello))
 	})
-	peers.TryLimit(t, "thousands of links", 14, 100, tooLarge, func(t *testing.T, n int) error {
-		r := begun(t, Rules{Grant: usual})
-		for handle := uint32(0); handle < uint32(1000*n) && r.failure == nil; handle++ {
-			a := sender(handle, "ok"+strings.Repeat("x", 20))
-			r.clientSends(up(a))
-			r.brokerSends(down(reply(a)))
-		}
-		return r.after()
-	})
+}
+
+func TestTheLimitOnLinks(t *testing.T) {
+	r, links := begun(t, Rules{Grant: usual}), uint32(0)
+	for ; links < 100_000 && r.failure == nil; links++ {
+		a := sender(links, "ok"+strings.Repeat("x", 20))
+		r.clientSends(up(a))
+		r.brokerSends(down(reply(a)))
+		r.toBroker, r.toClient = nil, nil
+	}
+	if r.closedWith(amqp.ResourceLimitExceeded); links/1000 != 14 {
+		t.Errorf("closed at %d links, want about 14,000", links)
+	}
 }
 
 func TestLimitsOnNesting(t *testing.T) {
 	const tooDeep, aroundAnEntry = string(amqp.DecodeError), 2 // the attach and its map
-	peers.TryLimit(t, "in a performative", 32, 2000, tooDeep, func(t *testing.T, n int) error {
+	peers.TryLimit(t, "in a performative", 32, 1000, tooDeep, func(t *testing.T, n int) error {
 		return begun(t, Rules{Grant: usual}).after(attachWith(nested(n - aroundAnEntry)))
 	})
-	peers.TryLimit(t, "in a property", 32, 2000, tooDeep, func(t *testing.T, n int) error {
+	peers.TryLimit(t, "in a property", 32, 1000, tooDeep, func(t *testing.T, n int) error {
 		return bySubject(t).after(up(first(0, 0, false), amqp.Composite(amqp.CodeProperties, nested(n), nil, nil, amqp.Text("ok")), hello))
 	})
 	peers.TryLimit(t, "in an annotation", 32, 99, "deeper than 32", func(t *testing.T, n int) error {
@@ -82,7 +86,7 @@ func TestLimitsOnNesting(t *testing.T) {
 		}
 		return r.after()
 	})
-	peers.TryLimit(t, "in a body", 100, 2000, tooDeep, func(t *testing.T, n int) error {
+	peers.TryLimit(t, "in a body", 100, 1000, tooDeep, func(t *testing.T, n int) error {
 		return bySubject(t).after(up(first(0, 0, false), subject("ok"), amqp.Described(amqp.CodeValue, nested(n))))
 	})
 }
@@ -91,16 +95,16 @@ func TestLimitsOnWhatIsRefused(t *testing.T) {
 	denials := func(n int) []byte {
 		return bytes.Repeat(append(up(sender(1, "secret")), up(amqp.Detach{Handle: 1})...), n)
 	}
-	peers.TryLimit(t, "denials at once", 256, 100_000, "too many", peers.InBubble(func(t *testing.T, n int) error {
+	peers.TryLimit(t, "denials at once", 256, 5000, "too many", peers.InBubble(func(t *testing.T, n int) error {
 		return begun(t, Rules{Grant: usual}).after(denials(n))
 	}))
-	peers.TryLimit(t, "denials a second", 10, 100_000, "too many", peers.InBubble(func(t *testing.T, n int) error {
+	peers.TryLimit(t, "denials a second", 10, 5000, "too many", peers.InBubble(func(t *testing.T, n int) error {
 		r := begun(t, Rules{Grant: usual})
 		r.clientSends(denials(256))
 		time.Sleep(time.Second)
 		return r.after(denials(n))
 	}))
-	peers.TryLimit(t, "transfers on a refused link", 64, 100_000, string(amqp.TransferLimitExceeded), func(t *testing.T, n int) error {
+	peers.TryLimit(t, "transfers on a refused link", 64, 5000, string(amqp.TransferLimitExceeded), func(t *testing.T, n int) error {
 		return begun(t, Rules{Grant: usual}).after(up(sender(1, "secret")), bytes.Repeat(up(first(1, 0, true), hello), n))
 	})
 }
