@@ -137,10 +137,10 @@ func (l *login) Next(response []byte) ([]byte, bool, error) {
 	user := zap.String("user", fmt.Sprintf("%.*s", maxNameBytes, l.user))
 	mechanism := zap.String("mechanism", l.name)
 	if err != nil {
-		server.options.Log.Warn("SACRED login refused", l.session.from(), user, mechanism, zap.String("outcome", string(outcome)), zap.Error(err))
+		server.options.Log.Warn("SACRED login refused", l.session.address(), user, mechanism, zap.String("outcome", string(outcome)), zap.Error(err))
 		return nil, false, reply
 	}
-	server.options.Log.Debug("SACRED login", l.session.from(), user, mechanism)
+	server.options.Log.Debug("SACRED login", l.session.address(), user, mechanism)
 	return challenge, true, nil
 }
 

@@ -79,7 +79,7 @@ func (s *session) record(r request, user string, err error) {
 	if r.op == opCreate && CheckName("", r.user) == nil {
 		user = r.user
 	}
-	s.server.options.Log.Log(level, "SACRED request", s.from(), zap.String("user", user),
+	s.server.options.Log.Log(level, "SACRED request", s.address(), zap.String("user", user),
 		zap.String("operation", string(r.op)), zap.Int("code", code), zap.Error(err))
 }
 

@@ -146,7 +146,7 @@ func (s *Server) serveConn(ctx context.Context, conn net.Conn, refusing chan str
 		s.counters.update(func(c *Stats) { c.SessionsRefused++ })
 		select {
 		case refusing <- struct{}{}:
-			s.options.Log.Warn("SACRED session refused", zap.Stringer("from", remote), zap.Error(err))
+			s.options.Log.Warn("SACRED session refused", zap.Stringer("address", remote), zap.Error(err))
 			_ = beep.Refuse(conn, s.options.Dialect, "too many sessions: try again later") // the peer may be gone
 			<-refusing
 		default:

@@ -60,9 +60,9 @@ func (s *session) serve(serverCtx context.Context, conn net.Conn) {
 	})
 	// Port probes and clients that just hang up are no news.
 	if _, broken := errors.AsType[*net.OpError](err); err == nil || errors.Is(err, io.EOF) || serverCtx.Err() != nil || (broken && !isTLSAlert(err)) {
-		options.Log.Debug("SACRED session ended", s.from(), zap.Error(err))
+		options.Log.Debug("SACRED session ended", s.address(), zap.Error(err))
 	} else {
-		options.Log.Info("SACRED session dropped", s.from(), zap.Error(err))
+		options.Log.Info("SACRED session dropped", s.address(), zap.Error(err))
 	}
 }
 
@@ -80,7 +80,7 @@ func isTLSAlert(err error) bool {
 	return ok && failure.Op == "remote error"
 }
 
-func (s *session) from() zap.Field { return zap.Stringer("from", s.remote) }
+func (s *session) address() zap.Field { return zap.Stringer("address", s.remote) }
 
 // meteredConn bounds the memory that a peer without a login can make the server hold.
 type meteredConn struct {

@@ -68,6 +68,7 @@ func TestTheLimitOnFramesAfterARefusedMessage(t *testing.T) {
 	first := amqp.Transfer{DeliveryID: amqp.Some[uint32](0), More: true}.Encode()
 	client.Send(amqp.AppendFrame(nil, amqp.FrameAMQP, 0, first, make([]byte, 200))).ExpectFrame(amqp.CodeDetach)
 	before, more := g.footprint(t), wire.Frame(amqp.Transfer{More: true}.Encode())
+	before.files++ // the epoll set that the open connection waits in once it is quiet
 
 	client.Send(bytes.Repeat(more, limit-1), attach("refused", 1, amqp.Sender)).ExpectFrame(amqp.CodeAttach)
 	client.ExpectFrame(amqp.CodeDetach)
