@@ -32,7 +32,7 @@ func logins(t *trial) []float64 {
 	}
 	t.startBefore(s)
 	var took timings
-	e := t.carry(load{workers: loginsAtOnce, each: t.scaled(80), took: &took, done: done, work: func(worker, n int) error {
+	e := t.carry(load{workers: loginsAtOnce, each: t.scaled(60), took: &took, done: done, work: func(worker, n int) error {
 		return took.repeat(n, func() error {
 			c, err := dial(t.address, t.tls, user(worker))
 			if err != nil {

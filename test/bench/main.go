@@ -49,7 +49,7 @@ func parsePlan(args []string) (p plan, err error) {
 	chosen := flags.String("workloads", strings.Join(names, ","), "comma `list` of the workloads to run")
 	only := flags.String("only", "", "run only the contenders whose names match this `regexp`")
 	flags.StringVar(&p.baseline, "baseline", "", "`path` of another amqp-gw binary to run beside this one")
-	flags.IntVar(&p.rounds, "rounds", 9, "rounds of each workload; the slow and steady ones get a third")
+	flags.IntVar(&p.rounds, "rounds", 9, "rounds of each workload; the slow and steady ones get a quarter")
 	flags.Float64Var(&p.scale, "scale", 1, "multiplies the messages, logins and connections of a round")
 	flags.DurationVar(&p.settle, "settle", 5*time.Second, "how long connections are idle before memory is read")
 	if err := flags.Parse(args); err != nil {
@@ -92,7 +92,7 @@ func (p plan) measure(ctx context.Context, t testing.TB, w workload) result {
 	}
 	r := result{workload: w, rounds: p.rounds, rows: make([]row, len(contenders))}
 	if w.steady {
-		r.rounds = (p.rounds + 2) / 3
+		r.rounds = max(1, p.rounds/4)
 	}
 	for round := range r.rounds {
 		fmt.Fprintf(os.Stderr, "%s: round %d of %d\n", w.name, round+1, r.rounds)

@@ -17,9 +17,9 @@ func (t *trial) linked(n, size int, echo bool) (*sink, []*client) {
 }
 
 func (t *trial) carryBulk(s *sink, took *timings, work func(worker, n int) error) []float64 {
-	each := 3000
+	each := 2000
 	if t.cleartext { // several times as fast
-		each *= 3
+		each *= 2
 	}
 	e := t.carry(load{workers: bulkConnections, each: t.scaled(each), work: work, took: took, done: s.messages.Load})
 	e.units *= bulkSize / 1e9
@@ -57,7 +57,7 @@ func roundTrips(t *trial) []float64 {
 	first, before := allocations(), allocations()
 	before += before - first // what a scrape itself takes
 	var took timings
-	e := t.carry(load{workers: len(clients), each: t.scaled(1500), took: &took, done: s.messages.Load, work: func(worker, n int) error {
+	e := t.carry(load{workers: len(clients), each: t.scaled(1000), took: &took, done: s.messages.Load, work: func(worker, n int) error {
 		c := clients[worker]
 		return took.repeat(n, func() error {
 			err := c.write(c.sent.next())
@@ -77,7 +77,7 @@ func attaches(t *trial) []float64 {
 	t.startBefore(s)
 	clients := t.connect(smallConnections, (*client).begin)
 	var took timings
-	e := t.carry(load{workers: len(clients), each: t.scaled(500), took: &took, done: s.attaches.Load, work: func(worker, n int) error {
+	e := t.carry(load{workers: len(clients), each: t.scaled(300), took: &took, done: s.attaches.Load, work: func(worker, n int) error {
 		c, rule := clients[worker], worker*n
 		return took.repeat(n, func() error {
 			rule = (rule + 1) % t.rules

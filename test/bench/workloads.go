@@ -88,7 +88,7 @@ var workloads = []workload{
 	},
 	{
 		name: "rabbitmq", title: "256-byte messages through RabbitMQ",
-		columns: []string{"Messages/s", "p99 ms"}, run: throughRabbitMQ, steady: true,
+		columns: []string{"Messages/s", "p99 ms"}, run: throughRabbitMQ,
 		contenders: []contender{
 			{name: "direct, TLS", reference: true},
 			{name: "direct, no TLS", cleartext: true},
