@@ -42,7 +42,8 @@ func throughRabbitMQ(t *trial) []float64 {
 	queue := "bench.0." + peers.Queue()
 	sender, err := session().NewSender(ctx, queue, &goamqp.SenderOptions{SettlementMode: goamqp.SenderSettleModeSettled.Ptr()})
 	check(t, err)
-	receiver, err := session().NewReceiver(ctx, queue, &goamqp.ReceiverOptions{Credit: inFlight})
+	// Credit is granted once: where it is renewed under load, RabbitMQ 3 now and then stops delivering to go-amqp.
+	receiver, err := session().NewReceiver(ctx, queue, &goamqp.ReceiverOptions{Credit: 1 << 30})
 	check(t, err)
 
 	var took timings
