@@ -104,7 +104,7 @@ func (b *Bridge) Probe(ctx context.Context) {
 		if err == nil {
 			client.Close()
 		}
-		if ctx.Err() == nil {
+		if !isOver(ctx) {
 			b.observe(s, err)
 		}
 	}
@@ -152,7 +152,7 @@ func (b *Bridge) reach(ctx context.Context, do work) error {
 		i := (first + tried) % len(b.servers)
 		attempt, cancel := b.share(ctx, len(b.servers)-tried)
 		err := b.attempt(attempt, b.servers[i], do)
-		outOfTime := attempt.Err() != nil
+		outOfTime := isOver(attempt)
 		cancel()
 		if err == nil || isVerdict(err) {
 			b.preferred.CompareAndSwap(int64(first), int64(i))
@@ -167,11 +167,17 @@ func (b *Bridge) reach(ctx context.Context, do work) error {
 		case outOfTime || mayPass(err):
 			verdict = ErrUnavailable
 		}
-		if causes = append(causes, err.Error()); ctx.Err() != nil {
+		if causes = append(causes, err.Error()); isOver(ctx) {
 			break
 		}
 	}
 	return fmt.Errorf("%w: %s", verdict, strings.Join(causes, "; "))
+}
+
+// isOver also looks at the clock, since a socket or session with the same deadline may notice before ctx does.
+func isOver(ctx context.Context) bool {
+	deadline, bounded := ctx.Deadline()
+	return ctx.Err() != nil || (bounded && !time.Now().Before(deadline))
 }
 
 func isVerdict(err error) bool {
@@ -223,7 +229,7 @@ func (b *Bridge) attempt(ctx context.Context, s server, do work) error {
 	switch took := time.Since(began); {
 	case err == nil || isVerdict(err):
 		b.observe(s, nil)
-	case ctx.Err() != nil:
+	case isOver(ctx):
 		err = fmt.Errorf("%s: no answer within %v", s.address, took.Round(time.Millisecond))
 		if took >= b.options.Timeout { // a caller's haste says nothing about the server
 			b.observe(s, err)

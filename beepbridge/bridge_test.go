@@ -145,9 +145,19 @@ func TestAnImpatientCallerDoesNotMarkAServerDown(t *testing.T) {
 	}))
 	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
 	defer cancel()
-	_, err := bridge.Verify(ctx, "alice", "secret")
-	want(t, err, beepbridge.ErrUnavailable)
+	for _, ctx := range []context.Context{ctx, lateContext{t.Context(), time.Now().Add(200 * time.Millisecond)}} {
+		_, err := bridge.Verify(ctx, "alice", "secret")
+		want(t, err, beepbridge.ErrUnavailable)
+	}
 }
+
+// lateContext is a context whose timer loses the race with every other one for the same deadline.
+type lateContext struct {
+	context.Context
+	deadline time.Time
+}
+
+func (c lateContext) Deadline() (time.Time, bool) { return c.deadline, true }
 
 func TestAStormIsBoundedAndResumesTLS(t *testing.T) {
 	const limit, storm = 3, 40
