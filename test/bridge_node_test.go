@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"regexp"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -113,9 +114,11 @@ func TestSacredRepliesAndCredentialsArePrivate(t *testing.T) {
 	if err := errors.Join(err, alice.Send("$sacred", peers.Message{Body: downloadXML, ReplyTo: "replies"})); err != nil {
 		t.Fatal(err)
 	}
+	var bobs atomic.Int64 // a client that is not installed is skipped
 	t.Run("clients", func(t *testing.T) {
 		peers.EachClient(t, func(t *testing.T, client peers.Client) {
 			bob := client.MustConnect(t, g.Dial("bob", "pw"))
+			bobs.Add(1)
 			askSacred(t, bob, downloadXML, "550") // from a node of the name at which alice's reply waits
 			_, err := bob.Listen(dynamic)
 			wantFailure(t, err, "link", "amqp:not-found")
@@ -127,7 +130,7 @@ func TestSacredRepliesAndCredentialsArePrivate(t *testing.T) {
 	if reply, err := alice.Receive("replies"); err != nil || !strings.Contains(reply.Body, "DownloadResponse") {
 		t.Errorf("alice got %+v, %v", reply, err)
 	}
-	server.wantSessions(t, 4)
+	server.wantSessions(t, 1+bobs.Load())
 }
 
 // sacredLinks are a go-amqp client's, with replies from $sacred itself.
