@@ -75,13 +75,15 @@ func (l *link) admit(attach amqp.Attach) *amqp.Error {
 	case node.Address == "" && (l.role == amqp.Receiver || !c.AnonymousRelay):
 		return amqp.NewError(amqp.NotFound, "the link names no address")
 	}
+	deliver, queue := l.deliver, l.queue // the writer reads the link while the lock is open
 	c.unlocked(func() {
 		if l.role == amqp.Sender {
-			l.deliver, refusal = c.Handler.Target(node)
+			deliver, refusal = c.Handler.Target(node)
 		} else {
-			l.queue, refusal = c.Handler.Source(node)
+			queue, refusal = c.Handler.Source(node)
 		}
 	})
+	l.deliver, l.queue = deliver, queue
 	if refusal != nil {
 		return refusal
 	}
