@@ -8,6 +8,7 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -123,6 +124,29 @@ func TestTheReportComparesMediansWithTheBestPeer(t *testing.T) {
 	}
 	if got := quantile([]time.Duration{100, 0}, 0.99); got != 99 {
 		t.Errorf("p99 is %d", got)
+	}
+}
+
+func TestTrialsTakeTurnsAndAllCleanUpWhenOneFails(t *testing.T) {
+	var steps []string
+	job := func(name string, pauses int, end func()) func(func()) {
+		return func(pause func()) {
+			defer func() { steps = append(steps, name+" cleans up") }()
+			for range pauses {
+				steps = append(steps, name)
+				pause()
+			}
+			end()
+		}
+	}
+	var running sync.WaitGroup
+	running.Go(func() {
+		err := takeTurns(t.Context(), []func(func()){job("a", 9, t.Fail), job("b", 1, func() {}), job("c", 2, runtime.Goexit)})
+		t.Errorf("the round went on, and returned %v", err)
+	})
+	running.Wait()
+	if got := strings.Join(steps, ", "); got != "a, b, c, a, b cleans up, c, a, c cleans up, a cleans up" {
+		t.Error(got)
 	}
 }
 

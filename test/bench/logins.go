@@ -10,20 +10,22 @@ import (
 	"github.com/amqp-gw/amqp-gw/test/peers"
 )
 
-// sacredServer has an account for each worker, since logins in flight for the same one would share a session.
-var sacredServer = peers.Once(func(t testing.TB) *peers.Sacred {
-	server := peers.StartSacred(t, peers.Settings{"ADMIN": peers.FreeAddress(t)})
+// sacredStore has an account for each worker, since logins in flight for the same one would share a session.
+var sacredStore = peers.Once(func(t testing.TB) string {
+	server := peers.StartSacred(t, nil)
+	defer server.Stop()
 	for worker := range loginsAtOnce {
 		server.CreateAccount(t, user(worker), password)
 	}
-	return server
+	return server.Settings["SACRED_STORE"]
 })
 
 func logins(t *trial) []float64 {
 	s := startSink(t, smallSize, false)
 	done := s.opens.Load
 	if t.sacred {
-		server := sacredServer(t)
+		server := peers.StartSacred(t, peers.Settings{"SACRED_STORE": sacredStore(t), "ADMIN": peers.FreeAddress(t)})
+		server.WaitListening(t, server.Settings["ADMIN"])
 		t.settings = peers.Settings{"AUTH_CACHE": "0", "SACRED": server.Settings["SACRED"], "SACRED_CA": server.Settings["SACRED_CA"]}
 		t.pids = append(t.pids, server.PID())
 		done = func() int64 {

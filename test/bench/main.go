@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -23,7 +24,7 @@ import (
 type plan struct {
 	workloads []workload
 	only      *regexp.Regexp
-	baseline  string
+	baselines []string
 	rounds    int
 	scale     float64
 	settle    time.Duration
@@ -48,7 +49,10 @@ func parsePlan(args []string) (p plan, err error) {
 	flags := flag.NewFlagSet("bench", flag.ExitOnError)
 	chosen := flags.String("workloads", strings.Join(names, ","), "comma `list` of the workloads to run")
 	only := flags.String("only", "", "run only the contenders whose names match this `regexp`")
-	flags.StringVar(&p.baseline, "baseline", "", "`path` of another amqp-gw binary to run beside this one")
+	flags.Func("baseline", "`path` of another amqp-gw binary to run beside this one; may be repeated", func(path string) error {
+		p.baselines = append(p.baselines, path)
+		return nil
+	})
 	flags.IntVar(&p.rounds, "rounds", 9, "rounds of each workload; the slow and steady ones get a quarter")
 	flags.Float64Var(&p.scale, "scale", 1, "multiplies the messages, logins and connections of a round")
 	flags.DurationVar(&p.settle, "settle", 5*time.Second, "how long connections are idle before memory is read")
@@ -85,10 +89,12 @@ func (p plan) run(ctx context.Context, t testing.TB, out io.Writer) {
 // measure gives each contender one trial a round, and moves their order on by one each time.
 func (p plan) measure(ctx context.Context, t testing.TB, w workload) result {
 	contenders := slices.DeleteFunc(slices.Clone(w.contenders), func(c contender) bool { return !p.only.MatchString(c.name) })
-	if i := slices.IndexFunc(contenders, func(c contender) bool { return c.gateway }); i >= 0 && p.baseline != "" {
-		other := contenders[i]
-		other.name, other.binary = "baseline", p.baseline
-		contenders = append(contenders, other)
+	if i := slices.IndexFunc(contenders, func(c contender) bool { return c.gateway }); i >= 0 {
+		for _, path := range p.baselines {
+			other := contenders[i]
+			other.name, other.binary = "baseline "+filepath.Base(path), path
+			contenders = append(contenders, other)
+		}
 	}
 	r := result{workload: w, rounds: p.rounds, rows: make([]row, len(contenders))}
 	if w.steady {
@@ -96,15 +102,18 @@ func (p plan) measure(ctx context.Context, t testing.TB, w workload) result {
 	}
 	for round := range r.rounds {
 		fmt.Fprintf(os.Stderr, "%s: round %d of %d\n", w.name, round+1, r.rounds)
+		var trials []func(pause func())
 		for turn := range contenders {
-			if ctx.Err() != nil {
-				t.Fatal("interrupted")
-			}
 			i := (round + turn) % len(contenders)
 			r.rows[i].contender = contenders[i]
-			within(t, func(t testing.TB) {
-				r.rows[i].samples = append(r.rows[i].samples, w.run(&trial{TB: t, plan: p, contender: contenders[i]}))
+			trials = append(trials, func(pause func()) {
+				within(t, func(t testing.TB) {
+					r.rows[i].samples = append(r.rows[i].samples, w.run(&trial{TB: t, plan: p, contender: contenders[i], pause: pause}))
+				})
 			})
+		}
+		if takeTurns(ctx, trials) != nil {
+			t.Fatal("interrupted")
 		}
 	}
 	return r

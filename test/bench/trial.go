@@ -20,6 +20,7 @@ type trial struct {
 	testing.TB
 	plan
 	contender
+	pause func() // lets the round's other trials take a turn
 
 	address string
 	tls     *tls.Config // nil in the clear
@@ -99,23 +100,41 @@ type load struct {
 	done          func() int64 // the units so far, as counted at the far end
 }
 
-// warmUp is the share of a load that runs first, unmeasured.
-const warmUp = 0.2
+const (
+	// warmUp is the share of a load that runs first, unmeasured.
+	warmUp = 0.2
+	// turns is how many pieces the rest is cut into. The speed of a shared host drifts within seconds.
+	turns = 25
+)
 
+// carry counts CPU time through the others' turns too, so that no work hides by coming late.
 func (t *trial) carry(l load) effort {
-	t.each(l.workers, func(worker int) error { return l.work(worker, int(math.Ceil(warmUp*float64(l.each)))) })
+	do := func(n int) { t.each(l.workers, func(worker int) error { return l.work(worker, n) }) }
+	do(int(math.Ceil(warmUp * float64(l.each))))
 	l.took.take()
 	before := l.done()
-	e := t.timed(l.workers*l.each, func() { t.each(l.workers, func(worker int) error { return l.work(worker, l.each) }) })
+	runtime.GC() // or the garbage of setting up would take a core from some turn
+	t.pause()
+
+	e, cpu := effort{units: float64(l.workers * l.each)}, cpuTime(t, t.pids)
+	for turn := range turns {
+		if n := (l.each + turn) / turns; n > 0 {
+			began := time.Now()
+			do(n)
+			e.wall += time.Since(began)
+		}
+		t.pause()
+	}
+	e.cpu, e.p99 = cpuTime(t, t.pids)-cpu, quantile(l.took.take(), 0.99)
 	if done := l.done() - before; done != int64(e.units) {
 		t.Fatalf("through %s, the far end counted %d of %.0f", t.name, done, e.units)
 	}
-	e.p99 = quantile(l.took.take(), 0.99)
 	return e
 }
 
+// timed measures work in one piece.
 func (t *trial) timed(units int, work func()) effort {
-	runtime.GC() // or an earlier trial's garbage would take a core from this one
+	runtime.GC()
 	cpu, began := cpuTime(t, t.pids), time.Now()
 	work()
 	return effort{units: float64(units), wall: time.Since(began), cpu: cpuTime(t, t.pids) - cpu}
