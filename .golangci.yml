@@ -185,10 +185,17 @@ linters:
             - github.com/dustin/go-humanize
             - golang.org/x
         no-unsafe:
+          files: ["$all", "!${base-path}/internal/tunnel/stream/socket_linux.go"]
           list-mode: lax
           deny:
             - pkg: unsafe
-              desc: nothing may reach around crypto/tls or the type system
+              desc: only the raw system calls may use it, and nothing may reach into crypto/tls
+        raw-calls:
+          files: ["${base-path}/internal/tunnel/stream/socket_linux.go"]
+          list-mode: lax
+          deny:
+            - pkg: crypto
+              desc: the one file with unsafe knows nothing of TLS
   exclusions:
     presets:
       - std-error-handling # Close, Flush and prints to the terminal

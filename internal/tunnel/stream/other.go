@@ -2,7 +2,13 @@
 
 package stream
 
-import "errors"
+import (
+	"errors"
+	"io"
+	"net"
+)
+
+func fastWriter(conn net.Conn) io.Writer { return conn }
 
 func (s *Stream) pump(deliver func([]byte)) error { return s.pumpPortably(deliver) }
 

@@ -105,6 +105,13 @@ func (s *Stream) pushWith(p []byte) error {
 	if len(p) == 0 {
 		return nil
 	}
-	_, err := s.layer().Write(p)
+	if s.tls != nil {
+		_, err := s.tls.Write(p)
+		return err
+	}
+	if s.fast == nil {
+		s.fast = fastWriter(s.socket)
+	}
+	_, err := s.fast.Write(p)
 	return err
 }

@@ -2,20 +2,16 @@ package stream
 
 import (
 	"errors"
-	"io"
 	"net"
 	"os"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 const (
-	// A socket that wakes us busyWakes times within busyWindow is busy.
-	busyWakes  = 32
-	busyWindow = 100 * time.Millisecond
-	// quietAfter is how long a silent socket keeps its goroutine.
-	quietAfter = time.Second
+	// A silent socket keeps its goroutine for quietAfter, and up to quietSlack longer, since moving a deadline is dear.
+	quietAfter, quietSlack = time.Second, time.Second / 4
+	// busyWakes is how often a socket wakes us before askWhatIsLeft is worth its own call.
+	busyWakes = 4
 	// longRun is how many steps in a row may go by without the runtime's knowledge.
 	longRun = 32
 )
@@ -46,26 +42,10 @@ func (s *Stream) pump(deliver func([]byte)) error {
 func readOnce(fd uintptr, take func([]byte) error) (n int, emptied bool, err error) {
 	buf := buffers.Get().(*buffer)
 	defer buffers.Put(buf)
-	if n, err = attempt("read", func() (int, error) { return unix.Read(int(fd), buf[:batchSize]) }); n > 0 {
+	if n, emptied, err = receive(fd, buf[:batchSize]); n > 0 {
 		err = take(buf[:n])
 	}
-	return n, n < batchSize, err
-}
-
-// attempt makes a system call that moves bytes. It returns 0 and no error where that would have to wait.
-func attempt(name string, call func() (int, error)) (int, error) {
-	for {
-		switch n, err := call(); {
-		case n > 0:
-			return n, nil
-		case err == nil:
-			return 0, io.EOF
-		case errors.Is(err, unix.EAGAIN):
-			return 0, nil
-		case !errors.Is(err, unix.EINTR):
-			return 0, os.NewSyscallError(name, err)
-		}
-	}
+	return n, emptied, err
 }
 
 // open decrypts a batch of records and delivers their content in one piece.
@@ -97,9 +77,7 @@ func (s *Stream) open(sealed []byte, deliver func([]byte)) error {
 // A step returns how much it took, and whether that was all there was.
 //
 // The whole loop runs inside one RawConn.Read, where the runtime remembers readiness
-// between calls. So a busy socket that a step has emptied skips the one that would only
-// say EAGAIN. That step would also find an end of stream that came with the data, so a
-// short deadline makes up for it.
+// between calls. So a step that has emptied the socket needs none after it to say EAGAIN.
 func (s *Stream) poll(conn *net.TCPConn, step func(fd uintptr) (n int, emptied bool, err error)) error {
 	raw, err := conn.SyscallConn()
 	if err != nil {
@@ -107,12 +85,13 @@ func (s *Stream) poll(conn *net.TCPConn, step func(fd uintptr) (n int, emptied b
 	}
 	var (
 		failure error
-		busy    bool
 		wakes   int
-		heard   = time.Now()
-		since   = heard
+		renewed time.Time
 	)
 	readable := func(fd uintptr) (stop bool) {
+		if wakes++; wakes == busyWakes {
+			askWhatIsLeft(fd)
+		}
 		for steps := 1; ; steps++ {
 			// The runtime reports a closed socket only to a reader that waits, which a fast peer can prevent.
 			if s.state.Load() == closed {
@@ -120,37 +99,31 @@ func (s *Stream) poll(conn *net.TCPConn, step func(fd uintptr) (n int, emptied b
 				return true
 			}
 			n, emptied, err := step(fd)
-			if failure = err; err != nil || n == 0 && steps == 1 {
-				return err != nil
+			if failure = err; err != nil {
+				return true
 			}
-			if n == 0 || emptied && busy {
+			if n == 0 || emptied {
 				break
 			}
 			if steps%longRun == 0 {
 				wakeRuntime()
 			}
 		}
-		heard = time.Now()
-		if wakes++; wakes == busyWakes {
-			if heard.Sub(since) < busyWindow {
-				busy = conn.SetReadDeadline(heard.Add(busyWindow)) == nil
-			}
-			wakes, since = 0, heard
+		if time.Since(renewed) > quietSlack {
+			renewed = time.Now()
+			failure = conn.SetReadDeadline(renewed.Add(quietAfter + quietSlack))
 		}
-		return false
+		return failure != nil
 	}
-	for {
-		if err := conn.SetReadDeadline(heard.Add(quietAfter)); err != nil {
-			return err
-		}
-		switch err := raw.Read(readable); {
-		case err == nil:
-			return failure
-		case !errors.Is(err, os.ErrDeadlineExceeded):
-			return err
-		case time.Since(heard) >= quietAfter:
-			return ErrQuiet
-		}
-		busy = false
+	if err := conn.SetReadDeadline(time.Time{}); err != nil {
+		return err
+	}
+	switch err := raw.Read(readable); {
+	case err == nil:
+		return failure
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return ErrQuiet
+	default:
+		return err
 	}
 }

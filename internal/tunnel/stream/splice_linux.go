@@ -146,19 +146,3 @@ func (sp *splicer) drain(fd uintptr) bool {
 	}
 	return true
 }
-
-// splice moves up to limit bytes, behind the runtime's back. The call cannot block, yet it lasts
-// long enough for the runtime to take it for blocked, and wake a thread in its place.
-func splice(from, to uintptr, limit int) (int, error) {
-	return attempt("splice", func() (int, error) {
-		n, _, errno := unix.RawSyscall6(unix.SYS_SPLICE, from, 0, to, 0, uintptr(limit), unix.SPLICE_F_NONBLOCK|unix.SPLICE_F_MOVE)
-		if errno != 0 {
-			return 0, errno
-		}
-		return int(n), nil
-	})
-}
-
-// wakeRuntime makes an ordinary system call. The thread that preempts goroutines falls
-// asleep in an idle process and wakes at one of those; till then a flood would hold its core.
-func wakeRuntime() { _, _, _ = unix.Syscall(unix.SYS_GETPID, 0, 0, 0) }

@@ -36,8 +36,9 @@ type Stream struct {
 
 	waiting atomic.Bool // a reader is waiting for the peer
 	*shared
-	mu  sync.Mutex // guards out and the order of writes
-	out []byte     // written and not yet sent
+	mu   sync.Mutex // guards out and the order of writes
+	out  []byte     // written and not yet sent
+	fast io.Writer  // Send's way to the socket, from its first use on
 }
 
 // shared is what all layers over one socket have in common.

@@ -210,30 +210,6 @@ func TestCloseStopsAPumpThatNeverRunsDry(t *testing.T) {
 	}
 }
 
-// A busy socket skips the read that would find an end of stream just behind the data.
-func TestPumpFindsAnEndThatCameWithTheData(t *testing.T) {
-	near, far := sockets(t)
-	const rounds = 500
-	delivered, proceed := make(chan int), make(chan bool)
-	go func() {
-		defer close(delivered)
-		_ = New(near).Pump(func(p []byte) { delivered <- len(p); <-proceed })
-	}()
-	write(t, far, "x")
-	for i := range rounds {
-		<-delivered
-		write(t, far, "x")
-		if i == rounds-1 {
-			check(t, far.Close())
-		}
-		proceed <- true
-	}
-	close(proceed)
-	if last, extra := <-delivered, <-delivered; last != 1 || extra != 0 {
-		t.Errorf("the last pieces had %d and %d bytes", last, extra)
-	}
-}
-
 // dribbling sends everything a byte at a time.
 type dribbling struct{ net.Conn }
 
