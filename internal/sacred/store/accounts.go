@@ -112,13 +112,22 @@ type Secrets struct {
 	OTP      string // the state of its sequence
 }
 
+// secretsQuery runs at every login, and takes longer to parse than to answer.
+const secretsQuery = `SELECT id, generation, verifier, otp, locked FROM sacred_accounts WHERE name = $1`
+
+func (s *Store) querySecrets(ctx context.Context, name string) *sql.Row {
+	if s.secrets != nil {
+		return s.secrets.QueryRowContext(ctx, name)
+	}
+	return s.db.QueryRowContext(ctx, secretsQuery, name)
+}
+
 // Secrets returns an account's, and the grant for a client that proves to be its owner.
 func (s *Store) Secrets(ctx context.Context, name string) (Secrets, Grant, error) {
 	grant := Grant{name: name}
 	var verifier, otp []byte
 	var locked bool
-	err := s.db.QueryRowContext(ctx, `SELECT id, generation, verifier, otp, locked FROM sacred_accounts WHERE name = $1`, name).
-		Scan(&grant.account, &grant.generation, &verifier, &otp, &locked)
+	err := s.querySecrets(ctx, name).Scan(&grant.account, &grant.generation, &verifier, &otp, &locked)
 	if err != nil {
 		return Secrets{}, Grant{}, found(err, ErrNoAccount)
 	}

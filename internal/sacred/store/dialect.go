@@ -30,6 +30,8 @@ type dialect struct {
 	writers         int      // transactions that can usefully write at once
 	beforeWrite     []string // start every writing transaction
 	beforeMigration []string // keep other processes from migrating at the same time
+	// cachesStatements says that the driver prepares them itself, unless the URL forbids that for a pooler's sake.
+	cachesStatements bool
 	// countTables finds our version table, and tables that show the database to be somebody else's.
 	countTables string
 	opened      func(context.Context) error // runs once the store is known to be ours
@@ -55,7 +57,8 @@ func (s *Store) connectPostgres(location string) error {
 		beforeWrite: []string{
 			`SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'`,
 		},
-		beforeMigration: []string{`SELECT pg_advisory_xact_lock(3767, 1118)`},
+		cachesStatements: true,
+		beforeMigration:  []string{`SELECT pg_advisory_xact_lock(3767, 1118)`},
 		countTables: `SELECT count(*), 0 FROM pg_catalog.pg_tables
 			WHERE tablename = 'sacred_store' AND schemaname = ANY (current_schemas(false))`,
 		opened: func(context.Context) error { return nil },

@@ -57,6 +57,7 @@ var ErrNoStore = errors.New("there is no store there")
 // Store is safe for concurrent use.
 type Store struct {
 	db      *sql.DB
+	secrets *sql.Stmt // secretsQuery, or nil where the driver keeps it prepared
 	name    string
 	dialect dialect
 	key     string
@@ -68,7 +69,15 @@ type Store struct {
 
 // Open opens a store and brings its schema up to date. It leaves a newer one untouched.
 func Open(ctx context.Context, options Options) (*Store, error) {
-	return open(ctx, options, migrations)
+	s, err := open(ctx, options, migrations)
+	if err != nil || s.dialect.cachesStatements {
+		return s, err
+	}
+	if s.secrets, err = s.db.PrepareContext(ctx, secretsQuery); err != nil {
+		s.db.Close()
+		return nil, fmt.Errorf("store %s: %w", s.name, err)
+	}
+	return s, nil
 }
 
 // holdsPassword finds a connection string or a mistyped URL, which messages would quote as a file's name.
