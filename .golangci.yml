@@ -67,6 +67,7 @@ linters:
           allow:
             - $gostd
             - github.com/amqp-gw/amqp-gw/internal/beep
+            - github.com/amqp-gw/amqp-gw/internal/stack
             - github.com/emersion/go-sasl
         sacred:
           files: ["${base-path}/internal/sacred/**", "!$test"]
@@ -107,6 +108,7 @@ linters:
           allow:
             - $gostd
             - github.com/amqp-gw/amqp-gw/internal/amqp$
+            - github.com/amqp-gw/amqp-gw/internal/stack
             - github.com/amqp-gw/amqp-gw/internal/tunnel
             - github.com/amqp-gw/amqp-gw/policy
             - golang.org/x
@@ -140,6 +142,7 @@ linters:
             - github.com/amqp-gw/amqp-gw/internal/config
             - github.com/amqp-gw/amqp-gw/internal/guard
             - github.com/amqp-gw/amqp-gw/internal/listen
+            - github.com/amqp-gw/amqp-gw/internal/stack
             - github.com/amqp-gw/amqp-gw/internal/tunnel
             - github.com/amqp-gw/amqp-gw/internal/upstream
             - github.com/coder/websocket
@@ -179,7 +182,7 @@ linters:
             - github.com/amqp-gw/amqp-gw/internal/amqp
             - github.com/amqp-gw/amqp-gw/internal/tunnel/stream
         leaves:
-          files: ["${base-path}/internal/{devca,filewatch,listen,textfile}/**", "!$test"]
+          files: ["${base-path}/internal/{devca,filewatch,listen,stack,textfile}/**", "!$test"]
           allow:
             - $gostd
             - github.com/dustin/go-humanize

@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"net"
 	"net/netip"
 	"os"
 
@@ -14,6 +13,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/beep"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/guard"
+	"github.com/amqp-gw/amqp-gw/internal/listen"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
 	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
 )
@@ -49,7 +49,7 @@ func (sacredServeCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", settings.SacredServer.Listen)
+	listener, err := listen.TCP(settings.SacredServer.Listen, false)
 	if err != nil {
 		return settings.Origin.Problem("SACRED_LISTEN", err)
 	}

@@ -69,7 +69,7 @@ func (s *Session) beginEpoch() error {
 	} else {
 		s.greetBy = time.Time{}
 	}
-	if !s.initiator || s.wire.initiatorGreets {
+	if s.greets() {
 		out, err := s.encode(kindRPY, XML(s.ownGreeting()))
 		if err != nil {
 			return err
@@ -79,6 +79,8 @@ func (s *Session) beginEpoch() error {
 	s.changed.Broadcast()
 	return nil
 }
+
+func (s *Session) greets() bool { return !s.initiator || s.wire.initiatorGreets }
 
 func (s *Session) ownGreeting() []byte {
 	var profiles []byte

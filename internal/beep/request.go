@@ -94,6 +94,9 @@ func (req *Request) serve() {
 		}
 		ch.offerWindow()
 	}
+	if s.claimWriter() { // this goroutine has nothing else to do
+		defer s.write()
+	}
 	ch.enqueue(out)
 }
 

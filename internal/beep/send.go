@@ -1,11 +1,12 @@
 package beep
 
 import (
-	"crypto/tls"
 	"fmt"
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/amqp-gw/amqp-gw/internal/stack"
 )
 
 const (
@@ -60,31 +61,44 @@ func (ch *Channel) schedule() {
 }
 
 func (s *Session) wakeWriter() {
-	if !s.writing && s.err == nil {
-		s.writing = true
-		go s.write()
+	if s.claimWriter() {
+		go func() {
+			stack.ForRelay()
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			s.write()
+		}()
 	}
+}
+
+// claimWriter reports whether nobody was writing, in which case the caller must see to it that write runs.
+func (s *Session) claimWriter() bool {
+	if s.writing || s.err != nil {
+		return false
+	}
+	s.writing = true
+	return true
 }
 
 var flights = sync.Pool{New: func() any { return new([]byte) }}
 
-// write is the writing goroutine. It gathers all that can be sent into one write, until nothing can.
+// write gathers all that can be sent into one write, until nothing can. It gives up the lock for each.
 func (s *Session) write() {
 	flight := flights.Get().(*[]byte)
 	defer flights.Put(flight)
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	for s.err == nil {
 		if *flight = s.gather((*flight)[:0]); len(*flight) == 0 {
 			break
 		}
-		conn, last := s.conn, s.released
+		secured, last := s.secured, s.released
 		s.mu.Unlock()
-		_, err := conn.Write(*flight)
-		clear(*flight) // it may hold a password
-		if secure, ok := conn.(*tls.Conn); ok && last && err == nil {
-			err = secure.CloseWrite()
+		var err error
+		if secured != nil {
+			err = secured.send(*flight, last)
+		} else {
+			_, err = s.raw.Write(*flight)
 		}
+		clear(*flight) // it may hold a password
 		s.mu.Lock()
 		if err != nil || last {
 			s.end(err)

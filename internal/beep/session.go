@@ -10,6 +10,8 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"github.com/amqp-gw/amqp-gw/internal/stack"
 )
 
 // greetingGrace is how long an initiator that has yet to learn the dialect holds back its own
@@ -32,9 +34,9 @@ type Session struct {
 	changed sync.Cond // broadcast when anything that await looks at may have changed
 	err     error     // why the session ended
 	wire    *dialect
-	conn    net.Conn // raw, or TLS over it
+	secured *secured // nil in the clear
 	tls     *tls.ConnectionState
-	writing bool // the writing goroutine runs
+	writing bool // some goroutine is in write, or on its way there
 	workers int  // other goroutines, beside the reading one
 
 	buffered int // octets received and not yet handled
@@ -119,7 +121,7 @@ func newSession(ctx context.Context, conn net.Conn, cfg Config, initiator bool) 
 		return nil, err
 	}
 	s := &Session{
-		cfg: cfg.withDefaults(), raw: conn, conn: conn, r: bufio.NewReader(conn), wire: wire,
+		cfg: cfg.withDefaults(), raw: conn, r: bufio.NewReader(conn), wire: wire,
 		initiator: initiator, began: time.Now(), done: make(chan struct{}),
 	}
 	s.changed.L = &s.mu
@@ -134,6 +136,7 @@ func newSession(ctx context.Context, conn net.Conn, cfg Config, initiator bool) 
 
 // run is the reading goroutine.
 func (s *Session) run() {
+	stack.ForRelay()
 	err := s.open()
 	for err == nil {
 		err = s.readFrame()
@@ -239,6 +242,7 @@ func (s *Session) spawn(work func()) {
 			s.workers--
 			s.changed.Broadcast()
 		}()
+		stack.ForHandshake()
 		work()
 	}()
 }

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"slices"
 )
 
@@ -238,16 +237,15 @@ func (s *Session) negotiateTLS() error {
 	}
 
 	// What was read ahead goes to TLS as records, and so is never taken for its plaintext.
-	below := s.raw
+	var records io.Reader = s.raw
 	if ahead, _ := s.r.Peek(s.r.Buffered()); len(ahead) > 0 {
-		below = &resumedConn{s.raw, io.MultiReader(bytes.NewReader(bytes.Clone(ahead)), s.raw)}
+		records = io.MultiReader(bytes.NewReader(bytes.Clone(ahead)), s.raw)
 	}
-	side := tls.Server
-	if up.client {
-		side = tls.Client
+	conn, err := shakeHands(s.raw, records, up)
+	if err == nil && !s.greets() {
+		err = conn.send(nil, false)
 	}
-	conn := side(below, up.config)
-	if err := conn.Handshake(); err != nil {
+	if err != nil {
 		return fmt.Errorf("beep: TLS handshake: %w", err)
 	}
 	state := conn.ConnectionState()
@@ -258,14 +256,6 @@ func (s *Session) negotiateTLS() error {
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.conn, s.tls = conn, &state
+	s.secured, s.tls = conn, &state
 	return s.beginEpoch()
 }
-
-// A resumedConn reads from r, which ends in the connection itself.
-type resumedConn struct {
-	net.Conn
-	r io.Reader
-}
-
-func (c *resumedConn) Read(p []byte) (int, error) { return c.r.Read(p) }

@@ -15,6 +15,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/guard"
+	"github.com/amqp-gw/amqp-gw/internal/stack"
 	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
 	"github.com/amqp-gw/amqp-gw/internal/upstream"
 	"github.com/amqp-gw/amqp-gw/policy"
@@ -96,18 +97,9 @@ func (g *Gateway) welcome(l config.Listener, socket net.Conn) {
 	g.connections.Add(1)
 	go func() {
 		defer throwOut(nil)
-		growStack(0)
+		stack.ForHandshake()
 		h.serve(ctx)
 	}()
-}
-
-// growStack gives a new goroutine the 16 KiB that a TLS handshake needs. The runtime would
-// get there by doubling, deep in the calls, and adjust every frame each time.
-//
-//go:noinline
-func growStack(i int) byte {
-	var room [12 << 10]byte
-	return room[i]
 }
 
 // serve ends with the client either handed to a session or refused and closed.

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/stack"
 	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
 	"github.com/amqp-gw/amqp-gw/internal/tunnel/watch"
 	"github.com/amqp-gw/amqp-gw/policy"
@@ -152,20 +153,12 @@ func (t *Tunnel) Close(reason amqp.Error) {
 
 // run carries one direction until its source ends. It leaves its goroutine while that is quiet.
 func (t *Tunnel) run(from, to *leg) {
-	growStack(0)
+	stack.ForRelay()
 	if t.carry(from, to) {
 		from.stream.Park(func() { t.run(from, to) })
 	} else {
 		t.finish()
 	}
-}
-
-// growStack takes the 8 KiB that carry needs in one step, while there are no frames to move.
-//
-//go:noinline
-func growStack(i int) byte {
-	var room [5 << 10]byte
-	return room[i]
 }
 
 // carry reports whether the source has only fallen quiet.
