@@ -209,3 +209,22 @@ func BenchmarkRules(b *testing.B) {
 		}
 	}
 }
+
+func TestClientsShareOnlyEqualSetsOfRules(t *testing.T) {
+	const users = 300 // far more than are remembered
+	text := "rules:\n  - {name: all, send: [news]}\n"
+	for i := range users {
+		text += fmt.Sprintf("  - {name: u%[1]d, users: [u%[1]d], send: [own]}\n", i)
+	}
+	rules := parse(t, text)
+	for i := range 4 * users {
+		user := fmt.Sprint("u", i/2%users)
+		grant, err := rules.Admit(policy.Client{User: user})
+		if err != nil {
+			t.Fatal(err)
+		}
+		if got := grant.Rules(); !slices.Equal(got, []string{"all", user}) {
+			t.Fatalf("%s has the rules %v", user, got)
+		}
+	}
+}

@@ -11,6 +11,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 )
 
 // Policy is a set of rules. Every rule that matches a client adds its grants,
@@ -22,6 +23,7 @@ type Policy struct {
 	indexes    [len(dialectNames)]func() *index
 	usesNames  bool
 	usesVhosts bool
+	recent     [64]atomic.Pointer[ruleSet] // see share
 }
 
 // A selector is a key that chooses clients by pattern.
@@ -109,7 +111,7 @@ func (p *Policy) Admit(client Client) (*Grant, error) {
 		}
 		return nil, fmt.Errorf("the policy does not admit %s to the vhost %.100q", client.describe(), client.Vhost)
 	}
-	grant := &Grant{policy: p, viewer: viewer{rules: rules, user: client.name()}}
+	grant := &Grant{policy: p, viewer: viewer{rules: p.share(rules), user: client.name()}}
 	for _, id := range rules {
 		r := &p.rules[id]
 		grant.maxConnections = smallestLimit(grant.maxConnections, r.maxConnections)
@@ -121,6 +123,21 @@ func (p *Policy) Admit(client Client) (*Grant, error) {
 		}
 	}
 	return grant, nil
+}
+
+// share returns an equal set that another client was given lately, if there is one.
+// Most clients match the same rules, and each keeps its set for as long as it is connected.
+func (p *Policy) share(rules ruleSet) ruleSet {
+	var hash uint
+	for _, id := range rules {
+		hash = 31*hash + uint(id) + 1
+	}
+	place := &p.recent[hash%uint(len(p.recent))]
+	if known := place.Load(); known != nil && slices.Equal(*known, rules) {
+		return *known
+	}
+	place.Store(&rules)
+	return rules
 }
 
 func (p *Policy) matching(client Client, anyVhost bool) ruleSet {

@@ -80,8 +80,8 @@ func (s *session) spareHandle() (uint32, bool) {
 	top := min(s.handleMax, math.MaxInt32) // some clients keep handles signed
 	turn := s.refusals % min(top/2+1, turns)
 	s.refusals++
-	for i := range uint32(len(s.byBroker)) + 1 {
-		if handle := top - (turn+i)%(top+1); s.byBroker[handle] == nil {
+	for i := range uint32(s.byBroker.most()) + 1 {
+		if handle := top - (turn+i)%(top+1); s.byBroker.get(handle) == nil {
 			return handle, true
 		}
 	}

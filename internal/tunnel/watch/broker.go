@@ -35,7 +35,7 @@ func (w *Watcher) brokerPayload(p []byte) error {
 }
 
 func (w *Watcher) brokerControl(code amqp.Code, f frame) (pass bool, err error) {
-	s := w.byBroker[f.Channel]
+	s := w.byBroker.get(f.Channel)
 	if code == amqp.CodeFlow && (s == nil || s.cutLinks == 0 && s.uncredited == 0) ||
 		code == amqp.CodeDisposition && (s == nil || len(s.dropped) == 0) {
 		return true, nil
@@ -60,9 +60,9 @@ func (w *Watcher) brokerControl(code amqp.Code, f frame) (pass bool, err error) 
 	case code == amqp.CodeDetach:
 		return w.brokerDetach(s, performative)
 	case code == amqp.CodeEnd:
-		delete(w.byBroker, f.Channel)
+		w.byBroker.remove(f.Channel)
 		s.broker = over
-		w.disownAll(s.byBroker)
+		w.disownAll(s.byBroker.all())
 		w.forgetSession(s)
 	}
 	return true, err
@@ -73,7 +73,7 @@ func (w *Watcher) brokerBegin(channel uint16, performative amqp.Value) error {
 	if err != nil {
 		return err
 	}
-	if w.byBroker[channel] != nil {
+	if w.byBroker.get(channel) != nil {
 		return fmt.Errorf("begin on channel %d, which has a session", channel)
 	}
 	var s *session
@@ -88,7 +88,7 @@ func (w *Watcher) brokerBegin(channel uint16, performative amqp.Value) error {
 		return err
 	}
 	s.broker, s.brokerChannel = active, channel
-	w.byBroker[channel] = s
+	w.byBroker.set(channel, s)
 	w.owes.Store(len(w.answers) > 0)
 	return nil
 }
@@ -98,7 +98,7 @@ func (w *Watcher) brokerAttach(s *session, performative amqp.Value) error {
 	if err != nil {
 		return err
 	}
-	if s.byBroker[attach.Handle] != nil {
+	if s.byBroker.get(attach.Handle) != nil {
 		return fmt.Errorf("attach with handle %d, which is in use", attach.Handle)
 	}
 	direction := policy.Receive
@@ -115,7 +115,7 @@ func (w *Watcher) brokerAttach(s *session, performative amqp.Value) error {
 		s.offered = append(s.offered, l)
 	}
 	l.broker, l.brokerHandle = active, attach.Handle
-	s.byBroker[attach.Handle] = l
+	s.byBroker.set(attach.Handle, l)
 	w.owes.Store(len(w.answers) > 0)
 	cost := len(performative)
 	if l.client == awaited {
@@ -160,7 +160,7 @@ func (w *Watcher) brokerFlow(s *session, performative amqp.Value) error {
 	if err != nil {
 		return err
 	}
-	if l := s.byBroker[flow.Handle.Value]; flow.Handle.Set && l != nil && l.cut {
+	if l := s.byBroker.get(flow.Handle.Value); flow.Handle.Set && l != nil && l.cut {
 		flow = sessionPart(flow)
 	}
 	flow.NextIncomingID.Value += s.uncredited
@@ -170,11 +170,11 @@ func (w *Watcher) brokerFlow(s *session, performative amqp.Value) error {
 func (w *Watcher) brokerDetach(s *session, performative amqp.Value) (pass bool, err error) {
 	fields := performative.Fields(amqp.CodeDetach)
 	handle := amqp.Required(&fields, "handle", amqp.Value.Uint)
-	l := s.byBroker[handle]
+	l := s.byBroker.get(handle)
 	if fields.Err() != nil || l == nil {
 		return true, fields.Err()
 	}
-	delete(s.byBroker, handle)
+	s.byBroker.remove(handle)
 	l.broker = over
 	if l.cut {
 		s.cutLinks--

@@ -59,12 +59,12 @@ func (w *Watcher) clientBegin(channel uint16, performative amqp.Value) error {
 	if err != nil {
 		return err
 	}
-	if w.byClient[channel] != nil {
+	if w.byClient.get(channel) != nil {
 		return violation(amqp.IllegalState, fmt.Sprintf("channel %d already has a session", channel))
 	}
 	var s *session
 	if remote := begin.RemoteChannel; remote.Set {
-		if s = w.byBroker[remote.Value]; s == nil || s.client != awaited {
+		if s = w.byBroker.get(remote.Value); s == nil || s.client != awaited {
 			return violation(amqp.IllegalState, fmt.Sprintf("begin answers channel %d, where no session awaits that", remote.Value))
 		}
 	} else {
@@ -74,23 +74,23 @@ func (w *Watcher) clientBegin(channel uint16, performative amqp.Value) error {
 		w.unanswered = append(w.unanswered, s)
 	}
 	s.client, s.clientChannel, s.handleMax = active, channel, begin.HandleMax.Or(math.MaxUint32)
-	w.byClient[channel] = s
+	w.byClient.set(channel, s)
 	return nil
 }
 
 func (w *Watcher) clientEnd(channel uint16) {
-	s := w.byClient[channel]
+	s := w.byClient.get(channel)
 	if s == nil {
 		return
 	}
-	delete(w.byClient, channel)
+	w.byClient.remove(channel)
 	s.client = over
-	w.disownAll(s.byClient)
+	w.disownAll(s.byClient.all())
 	w.forgetSession(s)
 }
 
 func (w *Watcher) clientSession(channel uint16) (*session, error) {
-	if s := w.byClient[channel]; s != nil {
+	if s := w.byClient.get(channel); s != nil {
 		return s, nil
 	}
 	return nil, violation(amqp.IllegalState, fmt.Sprintf("channel %d has no session", channel))
@@ -105,7 +105,7 @@ func (w *Watcher) clientAttach(channel uint16, performative amqp.Value) (pass bo
 	if err != nil {
 		return false, err
 	}
-	if s.byClient[attach.Handle] != nil {
+	if s.byClient.get(attach.Handle) != nil {
 		return false, violation(amqp.HandleInUse, fmt.Sprintf("handle %d is in use", attach.Handle))
 	}
 	direction := policy.Send
@@ -128,12 +128,12 @@ func (w *Watcher) clientAttach(channel uint16, performative amqp.Value) (pass bo
 	if l == nil {
 		l = &link{name: attach.Name, direction: direction}
 	}
-	if err := w.succeed(s.byName[l.key()], l, asked); err != nil {
+	if err := w.succeed(s.byName.get(l.key()), l, asked); err != nil {
 		return false, err
 	}
 	l.client = active
 	l.ask(asked)
-	s.byClient[attach.Handle] = l
+	s.byClient.set(attach.Handle, l)
 	const entryCost = 64
 	cost := recordCost + len(performative) + entryCost*(len(asked.Properties)+len(asked.Capabilities)+len(asked.LinkCapabilities))
 	if err := w.chargeLink(s, l, cost); err != nil {
@@ -143,7 +143,7 @@ func (w *Watcher) clientAttach(channel uint16, performative amqp.Value) (pass bo
 	denial := w.judgeLink(l)
 	switch {
 	case denial == nil:
-		s.byName[l.key()] = l
+		s.byName.set(l.key(), l)
 		if l.broker == awaited {
 			s.unanswered = append(s.unanswered, l)
 		}
@@ -204,11 +204,11 @@ func (w *Watcher) clientFlow(channel uint16, performative amqp.Value) (pass bool
 	if err := w.judgeAcquisition(flow.Properties); err != nil {
 		return false, err
 	}
-	s := w.byClient[channel]
+	s := w.byClient.get(channel)
 	if s == nil {
 		return true, nil
 	}
-	l := s.byClient[flow.Handle.Value]
+	l := s.byClient.get(flow.Handle.Value)
 	switch {
 	case flow.Handle.Set && l != nil && l.refusal != nil:
 		flow = sessionPart(flow)
@@ -238,15 +238,15 @@ func (w *Watcher) clientDisposition(performative amqp.Value) error {
 
 func (w *Watcher) clientDetach(channel uint16, performative amqp.Value) (pass bool, err error) {
 	detach, err := amqp.DecodeDetach(performative)
-	s := w.byClient[channel]
+	s := w.byClient.get(channel)
 	if err != nil || s == nil {
 		return true, err
 	}
-	l := s.byClient[detach.Handle]
+	l := s.byClient.get(detach.Handle)
 	if l == nil {
 		return true, nil
 	}
-	delete(s.byClient, detach.Handle)
+	s.byClient.remove(detach.Handle)
 	l.client = over
 	w.disown(l)
 	w.forgetLink(s, l)

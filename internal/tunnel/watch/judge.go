@@ -3,6 +3,8 @@ package watch
 import (
 	"fmt"
 
+	"golang.org/x/time/rate"
+
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/policy"
 )
@@ -51,6 +53,9 @@ func (l *link) denyBy(kind Kind, decision policy.Decision) *Denial {
 func (w *Watcher) report(denial *Denial) error {
 	if w.rules.Denied != nil {
 		w.rules.Denied(*denial)
+	}
+	if w.denials == nil {
+		w.denials = rate.NewLimiter(denialsASecond, denialBurst)
 	}
 	if !w.denials.Allow() {
 		return violation(amqp.ResourceLimitExceeded, "too many requests were denied, the last because "+denial.Reason)

@@ -1,6 +1,7 @@
 package watch
 
 import (
+	"iter"
 	"slices"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
@@ -22,10 +23,10 @@ type session struct {
 	handleMax                    uint32 // the highest handle that the client accepts
 	cost                         int    // its part of Watcher.memory, links included
 
-	byClient, byBroker map[uint32]*link  // by each peer's own handle
-	byName             map[linkKey]*link // the latest that the client attached and the broker was shown
-	unanswered         []*link           // attached by the client alone, oldest first
-	offered            []*link           // attached by the broker alone
+	byClient, byBroker table[uint32, *link]  // by each peer's own handle
+	byName             table[linkKey, *link] // the latest that the client attached and the broker was shown
+	unanswered         []*link               // attached by the client alone, oldest first
+	offered            []*link               // attached by the broker alone
 
 	refusals   uint32    // links refused so far
 	uncredited uint32    // transfer frames on refused links, which the client counts and the broker does not
@@ -63,7 +64,7 @@ type linkKey struct {
 func (l *link) key() linkKey { return linkKey{l.name, l.direction} }
 
 func (w *Watcher) newSession() (*session, error) {
-	s := &session{byClient: map[uint32]*link{}, byBroker: map[uint32]*link{}, byName: map[linkKey]*link{}}
+	s := new(session)
 	return s, w.charge(s, recordCost)
 }
 
@@ -81,8 +82,8 @@ func (w *Watcher) forgetLink(s *session, l *link) {
 	if l.client != over || l.broker != over {
 		return
 	}
-	if s.byName[l.key()] == l {
-		delete(s.byName, l.key())
+	if s.byName.get(l.key()) == l {
+		s.byName.remove(l.key())
 	}
 	_ = w.charge(s, -l.cost)
 }
@@ -112,8 +113,8 @@ func (w *Watcher) disown(l *link) {
 	l.dynamic = ""
 }
 
-func (w *Watcher) disownAll(links map[uint32]*link) {
-	for _, l := range links {
+func (w *Watcher) disownAll(links iter.Seq[*link]) {
+	for l := range links {
 		w.disown(l)
 	}
 }

@@ -49,7 +49,7 @@ func (w *Watcher) clientTransfer(f frame) error {
 	if err != nil {
 		return err
 	}
-	l := s.byClient[t.Handle]
+	l := s.byClient.get(t.Handle)
 	if l == nil || l.direction != policy.Send {
 		return violation(amqp.UnattachedHandle, fmt.Sprintf("a transfer names handle %d, which is not an attached sender", t.Handle))
 	}

@@ -53,15 +53,15 @@ type Watcher struct {
 	rabbitMQ     bool   // the broker may overlook an abort, and knows links by their handles alone
 	heartbeats   bool   // the broker closes a connection that falls silent
 	memory       int
-	denials      *rate.Limiter
+	denials      *rate.Limiter // nil before the first
 
 	client, broker reader
 	out            Output   // of the call in progress
 	transfer       transfer // the client's transfer frame in progress
 
-	byClient, byBroker map[uint16]*session // by each peer's own channel
-	unanswered         []*session          // begun by the client alone, oldest first
-	dynamic            map[string]int      // addresses that the broker made for links still attached
+	byClient, byBroker table[uint16, *session] // by each peer's own channel
+	unanswered         []*session              // begun by the client alone, oldest first
+	dynamic            map[string]int          // addresses that the broker made for links still attached
 	answers            []answer
 	keys               [][]byte // scratch for a message's routing keys
 }
@@ -75,9 +75,6 @@ func New(rules Rules, clientOpen, brokerOpen amqp.Open) *Watcher {
 		rabbitMQ: rules.Dialect == policy.RabbitMQ ||
 			policy.DetectDialect(brokerOpen.Property("product")) == policy.RabbitMQ,
 		heartbeats: brokerOpen.IdleTimeOut.Value > 0,
-		denials:    rate.NewLimiter(denialsASecond, denialBurst),
-		byClient:   map[uint16]*session{},
-		byBroker:   map[uint16]*session{},
 	}
 }
 
@@ -136,8 +133,8 @@ func (w *Watcher) Regrant(grant *policy.Grant) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.rules.Grant = grant
-	for _, s := range w.byClient {
-		for _, l := range s.byClient {
+	for s := range w.byClient.all() {
+		for l := range s.byClient.all() {
 			if l.refusal != nil {
 				continue
 			}
