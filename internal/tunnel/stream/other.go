@@ -8,6 +8,8 @@ import (
 	"net"
 )
 
+func returnPages([]byte) {}
+
 func fastWriter(conn net.Conn) io.Writer { return conn }
 
 func (s *Stream) pump(deliver func([]byte)) error { return s.pumpPortably(deliver) }

@@ -1,6 +1,7 @@
 package stream
 
 import (
+	"cmp"
 	"errors"
 	"net"
 	"os"
@@ -35,7 +36,11 @@ func (s *Stream) pump(deliver func([]byte)) error {
 		deliver(p)
 		return nil
 	}
-	return s.poll(tcp, func(fd uintptr) (int, bool, error) { return readOnce(fd, take) })
+	err := s.poll(tcp, func(fd uintptr) (int, bool, error) { return readOnce(fd, take) })
+	if s.tls != nil && errors.Is(err, ErrQuiet) {
+		return cmp.Or(s.rest(deliver), err)
+	}
+	return err
 }
 
 // readOnce is a step for poll. It borrows a buffer for no longer than that.

@@ -27,8 +27,9 @@ type socket = net.Conn
 // while others write.
 type Stream struct {
 	socket
-	tls   *tls.Conn // nil in the clear
-	under *Stream   // carries tls's records
+	tls     *tls.Conn // nil in the clear
+	under   *Stream   // carries tls's records
+	records *records  // under, as tls reads it
 
 	in     []byte // read ahead and not yet consumed
 	space  []byte // the array that in normally lies in

@@ -13,12 +13,13 @@ import (
 // last flight leaves with its first read or flush. After a failure the alert has
 // been sent, and the caller still closes s.
 func (s *Stream) StartTLS(ctx context.Context, wrap func(net.Conn) *tls.Conn) (*Stream, error) {
-	conn := wrap(&records{Stream: s})
+	r := &records{Stream: s}
+	conn := wrap(r)
 	if err := conn.HandshakeContext(ctx); err != nil {
 		_ = s.Flush()
 		return nil, err
 	}
-	return &Stream{socket: s.socket, tls: conn, under: s, shared: s.shared}, nil
+	return &Stream{socket: s.socket, tls: conn, under: s, records: r, shared: s.shared}, nil
 }
 
 // TLS describes the TLS that StartTLS began, or is nil in the clear.
@@ -36,16 +37,25 @@ const (
 	recordHeaderSize = 5
 )
 
+// largeRecord is the size from which a record is worth returning pages for.
+const largeRecord = 4 << 10
+
 // records is a stream as crypto/tls sees it. No read crosses the end of a record:
 // crypto/tls keeps its input buffer for life, and doubles it to fit any surplus.
 type records struct {
 	*Stream
 	header int // bytes of the current record's header already read
 	left   int // bytes of its body still to read
+
+	large   bool // a record has spread over pages of crypto/tls's buffer
+	resting bool // no record is expected soon
 }
 
 func (r *records) Read(p []byte) (int, error) {
 	if _, err := r.Peek(1); err != nil {
+		if r.resting { // p is that buffer's free part, which io.Reader lets us use as scratch space
+			returnPages(p)
+		}
 		return 0, err
 	}
 	ready := r.in[:min(len(r.in), len(p))]
@@ -57,6 +67,7 @@ func (r *records) Read(p []byte) (int, error) {
 		r.header++
 	}
 	if r.header == recordHeaderSize {
+		r.large = r.large || r.left > largeRecord
 		body := min(r.left, len(ready)-n)
 		n += body
 		if r.left -= body; r.left == 0 {
