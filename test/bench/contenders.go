@@ -26,6 +26,7 @@ type contender struct {
 	gateway  bool
 	binary   string // of the gateway; by default it is built from this tree
 	settings peers.Settings
+	godebug  string
 	rules    int  // in its policy
 	sacred   bool // checks its logins
 
@@ -148,7 +149,7 @@ func (t *trial) gatewayCommand(s site) *exec.Cmd {
 	}
 	maps.Copy(settings, t.settings)
 	cmd := peers.Command(t, settings, "serve")
-	cmd.Path = cmp.Or(t.binary, cmd.Path)
+	cmd.Path, cmd.Env = cmp.Or(t.binary, cmd.Path), append(cmd.Env, "GODEBUG="+t.godebug)
 	return cmd
 }
 

@@ -67,6 +67,8 @@ var workloads = []workload{
 		columns: loginColumns, run: logins,
 		contenders: []contender{
 			{name: "amqp-gw, SACRED", gateway: true, target: 3, sacred: true},
+			// Toward SACRED the gateway adds ML-KEM to the key exchange, which no other handshake here has.
+			{name: "amqp-gw, SACRED, X25519 alone", gateway: true, target: 3, sacred: true, godebug: "tlsmlkem=0"},
 			{name: "amqp-gw", gateway: true, reference: true},
 		},
 	},
