@@ -6,6 +6,7 @@ package tunnel
 
 import (
 	"bytes"
+	"flag"
 	"io"
 	"runtime"
 	"testing"
@@ -13,9 +14,14 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 )
 
+var hinted = flag.Bool("hinted", false, "the test was built with -pgo cmd/amqp-gw/default.pgo")
+
 func TestARoundTripAllocatesNothing(t *testing.T) {
-	// crypto/tls allocates 24 bytes for each record that it reads: once in the tunnel, once in the test.
-	const byTLS = 2
+	// Without the binary's default.pgo, crypto/tls allocates for each record that it reads: here and in the tunnel.
+	byTLS := 2.0
+	if *hinted {
+		byTLS = 0
+	}
 	for name, c := range map[string]struct {
 		client transport
 		rules  *Rules
