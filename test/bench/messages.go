@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"sync/atomic"
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
@@ -77,10 +78,11 @@ func attaches(t *trial) []float64 {
 	t.startBefore(s)
 	clients := t.connect(smallConnections, (*client).begin)
 	var took timings
+	var asked atomic.Int64
 	e := t.carry(load{workers: len(clients), each: t.scaled(300), took: &took, done: s.attaches.Load, work: func(worker, n int) error {
-		c, rule := clients[worker], worker*n
+		c := clients[worker]
 		return took.repeat(n, func() error {
-			rule = (rule + 1) % t.rules
+			rule := asked.Add(1) % int64(t.rules)
 			if err := c.ask(attach(sending, fmt.Sprintf("bench.%d.queue", rule)), amqp.CodeAttach, amqp.CodeFlow); err != nil {
 				return err
 			}

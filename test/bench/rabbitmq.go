@@ -48,7 +48,7 @@ func throughRabbitMQ(t *trial) []float64 {
 
 	var took timings
 	var received atomic.Int64
-	e := t.carry(load{workers: 1, each: t.scaled(5000), took: &took, done: received.Load, work: func(_, n int) error {
+	e := t.carry(load{workers: 1, each: t.scaled(20000), took: &took, done: received.Load, work: func(_, n int) error {
 		sentAt := make(chan time.Time, inFlight)
 		group, ctx := errgroup.WithContext(ctx)
 		group.Go(func() (err error) {
