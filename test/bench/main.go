@@ -7,6 +7,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"os"
 	"os/signal"
 	"path/filepath"
@@ -86,7 +87,7 @@ func (p plan) run(ctx context.Context, t testing.TB, out io.Writer) {
 		describeMachine(t), time.Since(began).Round(time.Second), loadBefore, loadAverage(t))
 }
 
-// measure gives each contender one trial a round, and moves their order on by one each time.
+// measure gives each contender one trial a round, in an order that is shuffled, so that none always follows the same other.
 func (p plan) measure(ctx context.Context, t testing.TB, w workload) result {
 	contenders := slices.DeleteFunc(slices.Clone(w.contenders), func(c contender) bool { return !p.only.MatchString(c.name) })
 	if i := slices.IndexFunc(contenders, func(c contender) bool { return c.gateway }); i >= 0 {
@@ -100,11 +101,11 @@ func (p plan) measure(ctx context.Context, t testing.TB, w workload) result {
 	if w.steady {
 		r.rounds = max(1, p.rounds/4)
 	}
+	order := rand.New(rand.NewPCG(1, 1))
 	for round := range r.rounds {
 		fmt.Fprintf(os.Stderr, "%s: round %d of %d\n", w.name, round+1, r.rounds)
 		var trials []func(pause func())
-		for turn := range contenders {
-			i := (round + turn) % len(contenders)
+		for _, i := range order.Perm(len(contenders)) {
 			r.rows[i].contender = contenders[i]
 			trials = append(trials, func(pause func()) {
 				within(t, func(t testing.TB) {

@@ -48,17 +48,8 @@ func consume(t *trial) []float64 {
 
 func roundTrips(t *trial) []float64 {
 	s, clients := t.linked(smallConnections, smallSize, true)
-	allocations := func() float64 {
-		if !t.gateway {
-			return math.NaN()
-		}
-		return metric(t, t.admin, "go_memstats_mallocs_total")
-	}
-	allocations() // the first scrape sets things up
-	first, before := allocations(), allocations()
-	before += before - first // what a scrape itself takes
 	var took timings
-	e := t.carry(load{workers: len(clients), each: t.scaled(1000), took: &took, done: s.messages.Load, work: func(worker, n int) error {
+	work := func(worker, n int) error {
 		c := clients[worker]
 		return took.repeat(n, func() error {
 			err := c.write(c.sent.next())
@@ -67,9 +58,24 @@ func roundTrips(t *trial) []float64 {
 			}
 			return err
 		})
-	}})
-	allocated := max(0, allocations()-before) / float64(s.messages.Load())
-	return []float64{e.cpuEach(time.Microsecond), e.perSecond(), milliseconds(e.p99), allocated}
+	}
+	e := t.carry(load{workers: len(clients), each: t.scaled(1000), took: &took, done: s.messages.Load, work: work})
+	t.pause() // what follows must delay no other trial's reading
+	return []float64{e.cpuEach(time.Microsecond), e.perSecond(), milliseconds(e.p99), t.allocationsEach(len(clients), t.scaled(300), work)}
+}
+
+// allocationsEach does the work in one piece, since a connection allocates when it falls quiet or wakes.
+func (t *trial) allocationsEach(workers, n int, work func(worker, n int) error) float64 {
+	if !t.gateway {
+		return math.NaN()
+	}
+	allocations := func() float64 { return metric(t, t.admin, "go_memstats_mallocs_total") }
+	t.each(workers, func(worker int) error { return work(worker, 1) })
+	allocations() // the first scrape sets things up
+	first, before := allocations(), allocations()
+	before += before - first // what a scrape itself takes
+	t.each(workers, func(worker int) error { return work(worker, n) })
+	return max(0, allocations()-before) / float64(workers*n)
 }
 
 // attaches goes through the addresses of all the rules in turn.
