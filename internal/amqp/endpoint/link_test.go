@@ -229,3 +229,18 @@ func TestAQueueCountsUnsettledMessagesAgainstItsLimit(t *testing.T) {
 	q.forget(message)
 	equal(t, "Put after settlement", q.Put(payload), nil)
 }
+
+// The race detector judges this one: the writer looks at every link while a handler admits a new one.
+func TestAttachingWhileTheWriterIsBusy(t *testing.T) {
+	const links = 100
+	s := begin(t, Config{})
+	var flight []byte
+	for handle := range uint32(links) {
+		flight = append(flight, frame(0, attachment(amqp.Receiver, handle, "q").Encode(), "")...)
+	}
+	s.write(flight)
+	for handle := range uint32(links) {
+		equal(t, "the handle", expect(s, amqp.DecodeAttach).Handle, handle)
+	}
+	equal(t, "links", s.links.Load(), links)
+}

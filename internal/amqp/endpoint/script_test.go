@@ -3,6 +3,7 @@ package endpoint
 import (
 	"context"
 	"net"
+	"runtime"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -23,6 +24,7 @@ type testNodes struct {
 }
 
 func (n *testNodes) admit(node Node) *amqp.Error {
+	runtime.Gosched() // as a real handler may, while the connection's lock is open
 	if node.Address == "forbidden" {
 		return amqp.NewError(amqp.UnauthorizedAccess, "not for you")
 	}
