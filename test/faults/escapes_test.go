@@ -90,7 +90,7 @@ func TestNamesStayTextInTheGatewaysLog(t *testing.T) {
 			fmt.Sprintf("- {name: b, hostnames: scripted, upstream: %q, upstream_health_interval: 0, upstream_connect_timeout: 1m}\n", scripted) +
 			fmt.Sprintf("- {name: c, hostnames: localhost, upstream: 'amqp://s:s@%s', tls_client_ca: %q, jwt_issuer: %q, jwt_ca: %q, jwt_audience: %s}\n",
 				broker.Address, peers.CAFile(t, ca), issuer.URL, issuer.CAFile, peers.Audience)
-		g := startGateway(t, with(log, peers.Settings{"LISTEN": "amqp://" + address + ",ws://" + webSockets, "CONFIG": peers.WriteFile(t, "gw.yaml", routes)}))
+		g := startGateway(t, log.With(peers.Settings{"LISTEN": "amqp://" + address + ",ws://" + webSockets, "CONFIG": peers.WriteFile(t, "gw.yaml", routes)}))
 		good, open := wire.Plain("alice", "pw", "open"), wire.Open("")
 		secured := func(serverName string, certificate *devca.Certificate) {
 			config := &tls.Config{ServerName: serverName, InsecureSkipVerify: true}
@@ -138,7 +138,7 @@ func TestNamesStayTextInTheGatewaysLog(t *testing.T) {
 func TestNamesStayTextAroundTheSacredServer(t *testing.T) {
 	t.Parallel()
 	inBothLogFormats(t, func(t *testing.T, log peers.Settings) {
-		s := startSacred(t, "pw", with(log, peers.Settings{"SACRED_REALM": unseen}))
+		s := startSacred(t, "pw", log.With(peers.Settings{"SACRED_REALM": unseen}))
 		alice := s.session(t)
 		for _, name := range []string{hostile, sly, bare, unseen} {
 			created := s.createAccount(t, name, "pw")

@@ -56,7 +56,7 @@ func runCapped(t *testing.T, settings peers.Settings, words string, args ...stri
 }
 
 func checkable(t *testing.T) peers.Settings {
-	return with(newServer(t).settings, peers.Settings{"UPSTREAM": "amqp://s:s@" + peers.FreeAddress(t), "TLS_CLIENT_CA": peers.CAFile(t, ca)})
+	return newServer(t).settings.With(peers.Settings{"UPSTREAM": "amqp://s:s@" + peers.FreeAddress(t), "TLS_CLIENT_CA": peers.CAFile(t, ca)})
 }
 
 func TestLimitsOnTheSizeOfFiles(t *testing.T) {
@@ -79,7 +79,7 @@ func TestLimitsOnTheSizeOfFiles(t *testing.T) {
 	} {
 		t.Run(setting, func(t *testing.T) {
 			path := peers.WriteFile(t, "file", padded(c.content, c.limit))
-			settings := with(with(checkable(t), c.more), peers.Settings{setting: path})
+			settings := checkable(t).With(c.more).With(peers.Settings{setting: path})
 			runCapped(t, settings, "", "check")
 			must(t, os.Truncate(path, hugeFile)) // a hole, which takes no room
 			runCapped(t, settings, "larger than the limit", "check")
@@ -92,7 +92,7 @@ func TestLimitsOnWhatFilesHold(t *testing.T) {
 	var set struct{ Keys []json.RawMessage }
 	must(t, json.Unmarshal([]byte(peers.StartIssuer(t).Keys(t)), &set))
 	file := func(setting, content string) peers.Settings {
-		return with(checkable(t), peers.Settings{setting: peers.WriteFile(t, "file", content)})
+		return checkable(t).With(peers.Settings{setting: peers.WriteFile(t, "file", content)})
 	}
 	for name, c := range map[string]struct {
 		limit    int
@@ -107,7 +107,7 @@ func TestLimitsOnWhatFilesHold(t *testing.T) {
 		}},
 		"keys": {100, "limit of 100 keys", func(count int) peers.Settings {
 			keys := `{"keys": [` + strings.Repeat(string(set.Keys[0])+",", count-1) + string(set.Keys[0]) + "]}"
-			return with(file("JWT_JWKS_FILE", keys), peers.Settings{"JWT_ISSUER": "https://localhost", "JWT_AUDIENCE": "a"})
+			return file("JWT_JWKS_FILE", keys).With(peers.Settings{"JWT_ISSUER": "https://localhost", "JWT_AUDIENCE": "a"})
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -47,12 +47,6 @@ func must(t testing.TB, err error) {
 	}
 }
 
-func with(base peers.Settings, more peers.Settings) peers.Settings {
-	all := maps.Clone(base)
-	maps.Copy(all, more)
-	return all
-}
-
 // together runs subtests that mostly wait all at once, which t.Parallel would not.
 func together[T any](t *testing.T, cases map[string]T, run func(*testing.T, T)) {
 	var running sync.WaitGroup
@@ -82,7 +76,7 @@ func newServer(t *testing.T, command ...string) *server {
 func startGateway(t *testing.T, settings peers.Settings) *server {
 	t.Helper()
 	s := newServer(t, "serve")
-	maps.Copy(s.settings, with(peers.Settings{"LISTEN": "amqp://" + s.address, "ALLOW_PLAINTEXT": "true", "DRAIN_GRACE": "0s"}, settings))
+	maps.Copy(s.settings, peers.Settings{"LISTEN": "amqp://" + s.address, "ALLOW_PLAINTEXT": "true", "DRAIN_GRACE": "0s"}.With(settings))
 	s.start(t)
 	return s
 }
@@ -91,10 +85,12 @@ func startGateway(t *testing.T, settings peers.Settings) *server {
 func startSacred(t *testing.T, password string, settings peers.Settings) *server {
 	t.Helper()
 	s := newServer(t, "sacred", "serve")
-	maps.Copy(s.settings, with(peers.Settings{
+	maps.Copy(s.settings, peers.Settings{
 		"SACRED_LISTEN": s.address, "SACRED_STORE": t.TempDir() + "/sacred.db", "SACRED_SIGNUP": "open",
 		"SACRED": "sacred://" + s.address, "SACRED_CA": peers.CAFile(t, ca),
-	}, settings))
+	}.With(
+
+		settings))
 	s.start(t)
 	s.WaitUntil(t, "an account", func() bool { return s.createAccount(t, "alice", password) == nil })
 	return s

@@ -47,7 +47,7 @@ func TestNoMistypedSettingShowsASecret(t *testing.T) {
 	}
 	fails := func(settings peers.Settings, command string) {
 		t.Helper()
-		if result := runDiscreetly(t, with(base, settings), "", strings.Fields(command)...); result.ExitCode != 1 {
+		if result := runDiscreetly(t, base.With(settings), "", strings.Fields(command)...); result.ExitCode != 1 {
 			t.Errorf("%s with %q: %+v", command, settings, result)
 		}
 	}

@@ -118,7 +118,7 @@ func secretLogins(secret, hostname string) (logins [][]byte) {
 func TestNoMechanismShowsASecret(t *testing.T) {
 	t.Parallel()
 	issuer, slapd, redis := peers.StartIssuer(t), peers.StartSlapd(t), peers.StartRedis(t)
-	s := startSacred(t, marker, with(debugWithMarkers(t), peers.Settings{"SACRED_STORE_KEY": marker}))
+	s := startSacred(t, marker, debugWithMarkers(t).With(peers.Settings{"SACRED_STORE_KEY": marker}))
 	succeeds(t, runDiscreetly(t, s.settings, marker+"\n"+marker+"\n", "sacred", "put", "-u", "alice", "broker", "--broker-user", "orders"))
 	open, strict := wire.StartBroker(t).Address, wire.StartBroker(t, "alice").Address
 	service := fmt.Sprintf("upstream: 'amqp://service:%s@%s', ", marker, open)
@@ -146,7 +146,7 @@ func TestNoMechanismShowsASecret(t *testing.T) {
 	for name, r := range routes {
 		file += fmt.Sprintf("- {name: %s, hostnames: %[1]s, %s}\n", name, r.settings)
 	}
-	g := startGateway(t, with(debugWithMarkers(t), peers.Settings{
+	g := startGateway(t, debugWithMarkers(t).With(peers.Settings{
 		"CONFIG": peers.WriteFile(t, "gw.yaml", file), "PROXY_FROM": "127.0.0.1", "REDIS_URL": "redis://:" + marker + "@" + redis.Address,
 	}))
 	// Each attempt has an address of its own, so that no back-off keeps it from being checked.
@@ -194,9 +194,9 @@ func TestNoMechanismShowsASecret(t *testing.T) {
 
 func TestNoCommandShowsASecret(t *testing.T) {
 	t.Parallel()
-	s := startSacred(t, marker, with(debugWithMarkers(t), peers.Settings{"SACRED_STORE_KEY": marker}))
+	s := startSacred(t, marker, debugWithMarkers(t).With(peers.Settings{"SACRED_STORE_KEY": marker}))
 	issuer := peers.StartIssuer(t)
-	g := startGateway(t, with(debugWithMarkers(t), peers.Settings{
+	g := startGateway(t, debugWithMarkers(t).With(peers.Settings{
 		"UPSTREAM_FILE": peers.WriteFile(t, "upstream", "amqp://service:"+marker+"@"+wire.StartBroker(t).Address),
 		"USERS_FILE":    cheapUsers(t, marker, "--scram", "--iterations", "4096"), "MECHANISMS": "PLAIN,SCRAM-SHA-256,OAUTHBEARER,XOAUTH2",
 		"JWT_ISSUER": issuer.URL, "JWT_CA": issuer.CAFile, "JWT_AUDIENCE": peers.Audience,
