@@ -7,8 +7,6 @@ import (
 	"net"
 	"sync"
 	"time"
-
-	"github.com/amqp-gw/amqp-gw/internal/stack"
 )
 
 // A secured is a connection inside TLS. What crypto/tls writes in two steps leaves in one packet:
@@ -20,7 +18,6 @@ type secured struct {
 
 // shakeHands reads from r, which ends in raw itself. Its last flight waits for the first send.
 func shakeHands(raw net.Conn, r io.Reader, up *upgrade) (*secured, error) {
-	stack.ForKeyExchange()
 	c := &secured{records: records{Conn: raw, r: r, handshaking: true, holding: true}}
 	side := tls.Server
 	if up.client {

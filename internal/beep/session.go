@@ -136,7 +136,7 @@ func newSession(ctx context.Context, conn net.Conn, cfg Config, initiator bool) 
 
 // run is the reading goroutine.
 func (s *Session) run() {
-	stack.ForRelay()
+	stack.ForHandshake()
 	err := s.open()
 	for err == nil {
 		err = s.readFrame()

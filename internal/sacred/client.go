@@ -44,8 +44,7 @@ func dial(ctx context.Context, address string, config *tls.Config) (*Client, err
 	if config.InsecureSkipVerify {
 		return nil, fmt.Errorf("%w: its certificate must be verified", ErrUntrusted)
 	}
-	dialer := net.Dialer{KeepAlive: -1} // the session has an idle timeout of its own
-	conn, err := dialer.DialContext(ctx, "tcp", address)
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrUnreachable, err)
 	}

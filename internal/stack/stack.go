@@ -2,20 +2,11 @@
 // would get there by doubling, deep in the calls, and adjust every frame each time.
 package stack
 
-// ForKeyExchange makes room for a TLS handshake that is likely to use ML-KEM: 32 KiB.
-func ForKeyExchange() { huge(0) }
-
-// ForHandshake makes room for any other TLS handshake, or a database query: 16 KiB.
+// ForHandshake makes room for a TLS handshake or a database query: 16 KiB.
 func ForHandshake() { large(0) }
 
 // ForRelay makes room for passing bytes on through TLS: 8 KiB.
 func ForRelay() { small(0) }
-
-//go:noinline
-func huge(i int) byte {
-	var room [24 << 10]byte
-	return room[i]
-}
 
 //go:noinline
 func large(i int) byte {
