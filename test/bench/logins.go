@@ -63,9 +63,7 @@ func timeToOpen(t *trial) []float64 {
 				return err
 			}
 			took.add(time.Since(began))
-			if err := conn.Close(); err != nil {
-				return err
-			}
+			conn.Close() // fails with EOF where a proxy hangs up at close_notify sooner than go-amqp does
 		}
 		return nil
 	})
