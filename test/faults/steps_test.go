@@ -88,6 +88,10 @@ func (d dependency) breakEveryStep(t *testing.T) {
 		if releases && r.faultStep == len(steps)-1 {
 			want = append(want, admitted) // SACRED has given its verdict by then
 		}
+		// A gateway that stalls for a second forgets a failed download, and makes a whole new session for it.
+		if releases && len(r.takeSteps()) >= r.faultStep+len(steps) {
+			want = append(want, admitted)
+		}
 		wantVerdict(t, verdict, want...)
 		r.waitDropped(t)
 		g.WaitUntil(t, "the route to recover", func() bool { return logIn() == admitted })
