@@ -8,7 +8,6 @@ import (
 	"io"
 	"net"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -297,29 +296,19 @@ func TestNothingFollowsReady(t *testing.T) {
 	})
 }
 
-type countedConn struct {
-	net.Conn
-	writes atomic.Int32
-}
-
-func (c *countedConn) Write(b []byte) (int, error) {
-	c.writes.Add(1)
-	return c.Conn.Write(b)
-}
-
 func TestTLSTakesNoPacketsOfItsOwnAtEitherEnd(t *testing.T) {
 	near, far := loopback(t)
-	initiator, listener := &countedConn{Conn: near}, &countedConn{Conn: far}
+	initiator, listener := &peers.CountedConn{Conn: near}, &peers.CountedConn{Conn: far}
 	client, server := joinOver(t, initiator, listener, Config{}, Config{TLS: serverTLS})
-	peers.Wait(t, "the initiator's greeting", func() bool { return initiator.writes.Load() == 1 })
+	peers.Wait(t, "the initiator's greeting", func() bool { return initiator.Writes.Load() == 1 })
 	check(t, client.StartTLS(t.Context(), clientTLS))
 	peers.Wait(t, "its second greeting", func() bool { return server.TLS() != nil && locked(server, &server.greetBy).IsZero() })
 	check(t, client.Release(t.Context()))
 	<-server.Done()
-	if n := initiator.writes.Load(); n != 5 {
+	if n := initiator.Writes.Load(); n != 5 {
 		t.Errorf("%d writes, want greeting, ready, hello, finished with greeting, and close", n)
 	}
-	if n := listener.writes.Load(); n != 5 {
+	if n := listener.Writes.Load(); n != 5 {
 		t.Errorf("%d writes, want greeting, proceed, hello, greeting, and ok with close_notify", n)
 	}
 }

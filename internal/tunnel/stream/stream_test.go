@@ -7,7 +7,6 @@ import (
 	"io"
 	"net"
 	"os"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -77,16 +76,6 @@ func expect(t *testing.T, r io.Reader, want string) {
 	}
 }
 
-type counted struct {
-	net.Conn
-	writes atomic.Int32
-}
-
-func (c *counted) Write(p []byte) (int, error) {
-	c.writes.Add(1)
-	return c.Conn.Write(p)
-}
-
 func TestPeek(t *testing.T) {
 	near, far := sockets(t)
 	s := New(near)
@@ -108,7 +97,7 @@ func TestPeek(t *testing.T) {
 
 func TestAFlightIsOneWrite(t *testing.T) {
 	near, far := sockets(t)
-	conn := &counted{Conn: near}
+	conn := &peers.CountedConn{Conn: near}
 	go func() {
 		if peer := asServer(far); peer.Handshake() == nil {
 			_, _ = io.Copy(peer, peer)
@@ -119,11 +108,11 @@ func TestAFlightIsOneWrite(t *testing.T) {
 	write(t, s, "header ")
 	write(t, s, "init")
 	expect(t, s, "header init")
-	if n := conn.writes.Load(); n != 2 {
+	if n := conn.Writes.Load(); n != 2 {
 		t.Errorf("%d writes, want the hello, then the rest of the handshake with the data", n)
 	}
 	check(t, s.Send(make([]byte, batchSize)))
-	if n := conn.writes.Load(); n != 3 {
+	if n := conn.Writes.Load(); n != 3 {
 		t.Errorf("a batch of records took %d writes", n-2)
 	}
 }
