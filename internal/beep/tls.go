@@ -237,11 +237,11 @@ func (s *Session) negotiateTLS() error {
 	}
 
 	// What was read ahead goes to TLS as records, and so is never taken for its plaintext.
-	var records io.Reader = s.raw
+	var below io.Reader = s.raw
 	if ahead, _ := s.r.Peek(s.r.Buffered()); len(ahead) > 0 {
-		records = io.MultiReader(bytes.NewReader(bytes.Clone(ahead)), s.raw)
+		below = io.MultiReader(bytes.NewReader(bytes.Clone(ahead)), s.raw)
 	}
-	conn, err := shakeHands(s.raw, records, up)
+	conn, err := shakeHands(s.raw, below, up)
 	if err == nil && !s.greets() {
 		err = conn.send(nil, false)
 	}

@@ -134,7 +134,7 @@ func (t *trial) carry(l load) effort {
 
 // timed measures work in one piece.
 func (t *trial) timed(units int, work func()) effort {
-	runtime.GC()
+	runtime.GC() // or an earlier trial's garbage would take a core from this one
 	cpu, began := cpuTime(t, t.pids), time.Now()
 	work()
 	return effort{units: float64(units), wall: time.Since(began), cpu: cpuTime(t, t.pids) - cpu}

@@ -8,7 +8,7 @@ import (
 )
 
 // takeTurns runs the jobs one at a time, each until it ends or calls pause, round and round.
-// If one exits its goroutine, or ctx ends, those that are paused exit too, and so do their cleanup.
+// If one exits its goroutine, or ctx ends, those that are paused exit too, and clean up.
 func takeTurns(ctx context.Context, jobs []func(pause func())) error {
 	type resume = func() (_ struct{}, paused bool)
 	var waiting []resume

@@ -88,9 +88,7 @@ func startSacred(t *testing.T, password string, settings peers.Settings) *server
 	maps.Copy(s.settings, peers.Settings{
 		"SACRED_LISTEN": s.address, "SACRED_STORE": t.TempDir() + "/sacred.db", "SACRED_SIGNUP": "open",
 		"SACRED": "sacred://" + s.address, "SACRED_CA": peers.CAFile(t, ca),
-	}.With(
-
-		settings))
+	}.With(settings))
 	s.start(t)
 	s.WaitUntil(t, "an account", func() bool { return s.createAccount(t, "alice", password) == nil })
 	return s

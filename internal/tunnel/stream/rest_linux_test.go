@@ -43,18 +43,18 @@ func TestAQuietStreamReturnsItsRecordBufferAndLosesNothing(t *testing.T) {
 	near, far := sockets(t)
 	config := clientConfig.Clone()
 	config.DynamicRecordSizingDisabled = true
-	beneath, peers := New(far), make(chan *Stream, 1)
+	beneath, shaken := New(far), make(chan *Stream, 1)
 	go func() {
 		peer, err := beneath.StartTLS(t.Context(), func(conn net.Conn) *tls.Conn { return tls.Client(conn, config) })
 		if err := errors.Join(err, beneath.Flush()); err != nil {
 			t.Error(err)
 		}
-		peers <- peer
+		shaken <- peer
 	}()
 	var spy lender
 	s, err := New(near).StartTLS(t.Context(), func(conn net.Conn) *tls.Conn { spy.Conn = conn; return asServer(&spy) })
 	check(t, err)
-	peer, text := <-peers, strings.Repeat("x", 16<<10)
+	peer, text := <-shaken, strings.Repeat("x", 16<<10)
 	seal := func() string {
 		_, err := peer.tls.Write([]byte(text))
 		check(t, err)
