@@ -100,7 +100,7 @@ linters:
             - github.com/amqp-gw/amqp-gw/saslframe
             - github.com/amqp-gw/amqp-gw/tlslayer
             - github.com/amqp-gw/amqp-gw/internal/amqp$
-            - github.com/amqp-gw/amqp-gw/internal/tunnel/stream
+            - github.com/amqp-gw/amqp-gw/internal/stream
             - github.com/emersion/go-sasl
             - github.com/pires/go-proxyproto
         tunnel:
@@ -109,9 +109,16 @@ linters:
             - $gostd
             - github.com/amqp-gw/amqp-gw/internal/amqp$
             - github.com/amqp-gw/amqp-gw/internal/stack
-            - github.com/amqp-gw/amqp-gw/internal/tunnel
+            - github.com/amqp-gw/amqp-gw/internal/stream
+            - github.com/amqp-gw/amqp-gw/internal/enforce
             - github.com/amqp-gw/amqp-gw/policy
-            - golang.org/x
+        enforce:
+          files: ["${base-path}/internal/enforce/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/amqp$
+            - github.com/amqp-gw/amqp-gw/policy
+            - golang.org/x/time
         guard:
           files: ["${base-path}/internal/guard/**", "!$test"]
           allow:
@@ -144,6 +151,8 @@ linters:
             - github.com/amqp-gw/amqp-gw/internal/listen
             - github.com/amqp-gw/amqp-gw/internal/stack
             - github.com/amqp-gw/amqp-gw/internal/tunnel
+            - github.com/amqp-gw/amqp-gw/internal/stream
+            - github.com/amqp-gw/amqp-gw/internal/enforce
             - github.com/amqp-gw/amqp-gw/internal/upstream
             - github.com/coder/websocket
             - github.com/emersion/go-sasl
@@ -180,21 +189,21 @@ linters:
             - github.com/amqp-gw/amqp-gw/header
             - github.com/amqp-gw/amqp-gw/saslframe
             - github.com/amqp-gw/amqp-gw/internal/amqp
-            - github.com/amqp-gw/amqp-gw/internal/tunnel/stream
+            - github.com/amqp-gw/amqp-gw/internal/stream
         leaves:
-          files: ["${base-path}/internal/{devca,filewatch,listen,stack,textfile}/**", "!$test"]
+          files: ["${base-path}/internal/{devca,filewatch,listen,stack,stream,textfile}/**", "!$test"]
           allow:
             - $gostd
             - github.com/dustin/go-humanize
             - golang.org/x
         no-unsafe:
-          files: ["$all", "!${base-path}/internal/tunnel/stream/socket_linux.go"]
+          files: ["$all", "!${base-path}/internal/stream/socket_linux.go"]
           list-mode: lax
           deny:
             - pkg: unsafe
               desc: only the raw system calls may use it, and nothing may reach into crypto/tls
         raw-calls:
-          files: ["${base-path}/internal/tunnel/stream/socket_linux.go"]
+          files: ["${base-path}/internal/stream/socket_linux.go"]
           list-mode: lax
           deny:
             - pkg: crypto

@@ -15,7 +15,7 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/devca"
-	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
+	"github.com/amqp-gw/amqp-gw/internal/stream"
 	"github.com/amqp-gw/amqp-gw/saslframe"
 	"github.com/amqp-gw/amqp-gw/test/peers"
 	"github.com/amqp-gw/amqp-gw/test/wire"

@@ -16,7 +16,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/guard"
 	"github.com/amqp-gw/amqp-gw/internal/stack"
-	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
+	"github.com/amqp-gw/amqp-gw/internal/stream"
 	"github.com/amqp-gw/amqp-gw/internal/upstream"
 	"github.com/amqp-gw/amqp-gw/policy"
 )

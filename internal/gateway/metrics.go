@@ -8,7 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	dto "github.com/prometheus/client_model/go"
 
-	"github.com/amqp-gw/amqp-gw/internal/tunnel/watch"
+	"github.com/amqp-gw/amqp-gw/internal/enforce"
 )
 
 // metrics are labelled by the operator's names and by fixed words, never by a client's.
@@ -32,8 +32,8 @@ var (
 		kindCapacity, kindProxy, kindTLS, kindOrigin, kindProtocol, kindTimeout, kindAbandoned, kindRoute,
 		kindCredentials, kindBackoff, kindSource, kindPolicy, kindLimit, kindUpstream, kindShutdown, kindInternal,
 	}
-	denialKinds = []watch.Kind{
-		watch.KindSend, watch.KindReceive, watch.KindMessage, watch.KindMessageSize, watch.KindUserID, watch.KindTransaction,
+	denialKinds = []enforce.Kind{
+		enforce.KindSend, enforce.KindReceive, enforce.KindMessage, enforce.KindMessageSize, enforce.KindUserID, enforce.KindTransaction,
 	}
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/header"
 	"github.com/amqp-gw/amqp-gw/internal/config"
-	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
+	"github.com/amqp-gw/amqp-gw/internal/stream"
 )
 
 const (

@@ -12,9 +12,9 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/beepbridge"
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/enforce"
+	"github.com/amqp-gw/amqp-gw/internal/stream"
 	"github.com/amqp-gw/amqp-gw/internal/tunnel"
-	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
-	"github.com/amqp-gw/amqp-gw/internal/tunnel/watch"
 	"github.com/amqp-gw/amqp-gw/policy"
 )
 
@@ -112,9 +112,9 @@ func (n *sacredNode) judge(link policy.Link) *tunnel.Denial {
 	if decision.Allowed {
 		return nil
 	}
-	kind := watch.KindSend
+	kind := enforce.KindSend
 	if link.Direction == policy.Receive {
-		kind = watch.KindReceive
+		kind = enforce.KindReceive
 	}
 	return &tunnel.Denial{Kind: kind, Address: clip(link.Address), Rule: decision.Rule, Reason: decision.Reason}
 }
@@ -143,7 +143,7 @@ func (n *sacredNode) checkSize(size int) error {
 	if n.grant == nil || n.grant.MaxMessageSize() == 0 || uint64(size) <= n.grant.MaxMessageSize() {
 		return nil
 	}
-	denial := tunnel.Denial{Kind: watch.KindMessageSize, Address: beepbridge.Address,
+	denial := tunnel.Denial{Kind: enforce.KindMessageSize, Address: beepbridge.Address,
 		Reason: fmt.Sprintf("the message is larger than the policy's limit of %d bytes", n.grant.MaxMessageSize())}
 	n.denied(denial)
 	return &denial

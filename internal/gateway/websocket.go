@@ -15,7 +15,7 @@ import (
 	"github.com/coder/websocket"
 
 	"github.com/amqp-gw/amqp-gw/header"
-	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
+	"github.com/amqp-gw/amqp-gw/internal/stream"
 )
 
 const maxUpgradeRequest = 32 << 10

@@ -8,7 +8,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
+	"github.com/amqp-gw/amqp-gw/internal/stream"
 	"github.com/amqp-gw/amqp-gw/test/peers"
 )
 

@@ -1,5 +1,5 @@
 // Package tunnel moves bytes between a client and a broker once both have sent
-// their open. Under a policy, package watch judges the frames on their way.
+// their open. Under a policy, package enforce judges the frames on their way.
 package tunnel
 
 import (
@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/enforce"
 	"github.com/amqp-gw/amqp-gw/internal/stack"
-	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
-	"github.com/amqp-gw/amqp-gw/internal/tunnel/watch"
+	"github.com/amqp-gw/amqp-gw/internal/stream"
 	"github.com/amqp-gw/amqp-gw/policy"
 )
 
@@ -30,9 +30,9 @@ var ErrUnwatched = errors.New("the connection began without a policy, so its lin
 
 type (
 	// Rules is the policy that a tunnel enforces.
-	Rules = watch.Rules
+	Rules = enforce.Rules
 	// Denial describes something that the rules refused.
-	Denial = watch.Denial
+	Denial = enforce.Denial
 )
 
 // Options says what a tunnel joins.
@@ -64,7 +64,7 @@ type Result struct {
 // A Tunnel joins two streams.
 type Tunnel struct {
 	client, broker leg
-	watcher        *watch.Watcher // nil without rules
+	watcher        *enforce.Watcher // nil without rules
 	spliced        bool
 	closing        atomic.Pointer[amqp.Error] // the reason given to Close
 
@@ -96,7 +96,7 @@ func New(o Options) *Tunnel {
 		spliced: o.Rules == nil && stream.CanSplice(o.Client, o.Broker),
 	}
 	if o.Rules != nil {
-		t.watcher = watch.New(*o.Rules, o.ClientOpen, o.BrokerOpen)
+		t.watcher = enforce.New(*o.Rules, o.ClientOpen, o.BrokerOpen)
 	}
 	for _, l := range []*leg{&t.client, &t.broker} {
 		l.splicing, l.frames.lost = t.spliced, t.spliced
@@ -196,16 +196,16 @@ func (t *Tunnel) carry(from, to *leg) (quiet bool) {
 
 // sendToBroker passes on bytes from the client.
 func (t *Tunnel) sendToBroker(p []byte) {
-	if t.pass(&t.broker, p, (*watch.Watcher).FromClient) && t.watcher.Owes() {
+	if t.pass(&t.broker, p, (*enforce.Watcher).FromClient) && t.watcher.Owes() {
 		t.sendToClient(nil)
 	}
 }
 
 // sendToClient passes on bytes from the broker, and the watcher's own answers.
-func (t *Tunnel) sendToClient(p []byte) { t.pass(&t.client, p, (*watch.Watcher).FromBroker) }
+func (t *Tunnel) sendToClient(p []byte) { t.pass(&t.client, p, (*enforce.Watcher).FromBroker) }
 
 // pass sends p to a peer, through filter if there are rules. It reports whether filter ran.
-func (t *Tunnel) pass(to *leg, p []byte, filter func(*watch.Watcher, []byte) (watch.Output, *amqp.Error)) bool {
+func (t *Tunnel) pass(to *leg, p []byte, filter func(*enforce.Watcher, []byte) (enforce.Output, *amqp.Error)) bool {
 	to.mu.Lock()
 	defer to.mu.Unlock()
 	if to.shut {

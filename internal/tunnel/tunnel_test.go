@@ -16,7 +16,7 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/internal/devca"
-	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
+	"github.com/amqp-gw/amqp-gw/internal/stream"
 	"github.com/amqp-gw/amqp-gw/policy"
 	"github.com/amqp-gw/amqp-gw/test/peers"
 )

@@ -15,7 +15,7 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/header"
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
-	"github.com/amqp-gw/amqp-gw/internal/tunnel/stream"
+	"github.com/amqp-gw/amqp-gw/internal/stream"
 	"github.com/amqp-gw/amqp-gw/saslframe"
 )
 

@@ -1,4 +1,4 @@
-package watch
+package enforce
 
 import (
 	"fmt"
@@ -9,38 +9,11 @@ import (
 	"github.com/amqp-gw/amqp-gw/policy"
 )
 
-// Kind classes a denial. It is one of a fixed few, fit for a metric's label.
-type Kind string
-
-// The kinds of denial.
-const (
-	KindSend        Kind = "send"    // a link to send on
-	KindReceive     Kind = "receive" // a link to receive from
-	KindMessage     Kind = "message" // a message's own destination, or a message that cannot be judged
-	KindMessageSize Kind = "message_size"
-	KindUserID      Kind = "user_id"
-	KindTransaction Kind = "transaction" // transactional work outside a coordinator link
-)
-
-// Denial describes something that the rules refused.
-type Denial struct {
-	Kind    Kind
-	Address string // the link's, as the client spelled it, cut to 256 characters; empty if it has none
-	Rule    string // the rule that denied it; empty if merely none allowed it
-	Reason  string // the sentence that the client is given
-}
-
-func (d *Denial) Error() string { return d.Reason }
-
-func (d *Denial) reason() *amqp.Error {
-	if d.Kind == KindMessageSize {
-		return &amqp.Error{Condition: amqp.MessageSizeExceeded, Description: d.Reason}
-	}
-	return &amqp.Error{Condition: amqp.UnauthorizedAccess, Description: d.Reason}
-}
+// address returns the address that the client asked for, short enough for a log line.
+func (l *link) address() string { return clip(l.termini[0].Address) }
 
 func (l *link) deny(kind Kind, reason string) *Denial {
-	return &Denial{Kind: kind, Address: fmt.Sprintf("%.256s", l.termini[0].Address), Reason: reason}
+	return &Denial{Kind: kind, Address: l.address(), Reason: reason}
 }
 
 func (l *link) denyBy(kind Kind, decision policy.Decision) *Denial {
@@ -71,19 +44,14 @@ func (w *Watcher) denyConnection(denial *Denial) error {
 
 // judgeLink decides on a link under the current grant, and sets the checks on its messages.
 func (w *Watcher) judgeLink(l *link) *Denial {
-	if w.rules.Grant == nil {
-		l.checks = nil
-		return nil
-	}
 	var checks []*policy.MessageCheck
 	for _, terminus := range l.termini {
-		decision, check := w.rules.Grant.Link(w.rules.Dialect, terminus)
-		switch {
-		case !decision.Allowed && l.direction == policy.Send:
-			return l.denyBy(KindSend, decision)
-		case !decision.Allowed:
-			return l.denyBy(KindReceive, decision)
-		case check != nil:
+		check, denial := w.rules.JudgeLink(terminus)
+		if denial != nil {
+			denial.Address = l.address()
+			return denial
+		}
+		if check != nil {
 			checks = append(checks, check)
 		}
 	}

@@ -1,4 +1,4 @@
-package watch
+package enforce
 
 import (
 	"encoding/binary"
@@ -109,16 +109,14 @@ func (w *Watcher) track(l *link, t *amqp.Transfer) error {
 
 // judgeTransfer decides what can be decided without the payload.
 func (w *Watcher) judgeTransfer(l *link, t *amqp.Transfer) *Denial {
-	var limit uint64
-	if w.rules.Grant != nil {
-		limit = w.rules.Grant.MaxMessageSize()
+	d := &l.delivery
+	if denial := w.rules.JudgeSize(l.termini[0].Address, d.size); denial != nil {
+		return denial
 	}
-	switch d := &l.delivery; {
-	case limit > 0 && d.size > limit:
-		return l.deny(KindMessageSize, fmt.Sprintf("the message is larger than the policy's limit of %d bytes", limit))
+	switch {
 	case !d.scanned && len(l.checks) > 0:
 		return l.deny(KindMessage, "the message began before the policy applied, and cannot be judged; send it anew")
-	case !d.scanned && limit == 0:
+	case !d.scanned && w.rules.maxMessageSize() == 0:
 	case resumes(t):
 		return l.deny(KindMessage, "a resumed delivery cannot be judged, as the broker may hold a part of it; send the message anew")
 	case d.scanned && d.format != 0 && d.format != batchFormat:

@@ -1,7 +1,7 @@
-// Package watch enforces a policy on the frames of one open AMQP connection. It
+// Package enforce enforces a policy on the frames of one open AMQP connection. It
 // does no I/O: it is given each peer's bytes, cut anywhere, and returns what the
 // other peer may see. docs/enforcement.md describes the result on the wire.
-package watch
+package enforce
 
 import (
 	"errors"
@@ -28,18 +28,6 @@ const (
 	denialBurst     = 256
 	denialsASecond  = 10
 )
-
-// Rules is what a Watcher enforces.
-type Rules struct {
-	Grant   *policy.Grant // nil allows every address and feature
-	Dialect policy.Dialect
-	// UserID, if set, is the only user-id that a message may carry.
-	UserID string
-	// NoUserID forbids any user-id, for a client with no name behind a service account.
-	NoUserID bool
-	// Denied, if set, is told of each denial. It must not call Regrant.
-	Denied func(Denial)
-}
 
 // A Watcher follows one connection from just after both opens. One goroutine at a
 // time may call FromClient, and another FromBroker.
