@@ -6,7 +6,8 @@ package tunnel
 
 import (
 	"bytes"
-	"flag"
+	"crypto/tls"
+	"errors"
 	"io"
 	"runtime"
 	"testing"
@@ -14,37 +15,38 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 )
 
-var hinted = flag.Bool("hinted", false, "the test was built with -pgo cmd/amqp-gw/default.pgo")
-
-func TestARoundTripAllocatesNothing(t *testing.T) {
-	// Without the binary's default.pgo, crypto/tls allocates for each record that it reads: here and in the tunnel.
-	byTLS := 2.0
-	if *hinted {
-		byTLS = 0
-	}
-	for name, c := range map[string]struct {
-		client transport
-		rules  *Rules
-		most   float64
-	}{
-		"spliced": {overTCP, nil, 0}, "with rules": {overTCP, rules(t), 0},
-		"TLS": {overTLS, nil, byTLS}, "TLS with rules": {overTLS, rules(t), byTLS},
-	} {
-		r := start(t, c.client, overTCP, c.rules)
-		r.begin(t)
-		send(t, r.client, attachTo("ok"))
-		expect(t, r.broker, attachTo("ok"))
-		got := make([]byte, len(transfer))
-		pass := func(from io.Writer, to io.Reader) {
-			if _, err := from.Write(transfer); err != nil {
-				t.Fatal(err)
-			}
-			if _, err := io.ReadFull(to, got); err != nil || !bytes.Equal(got, transfer) {
-				t.Fatal(err)
-			}
+// roundTripAllocations counts the whole process's allocations while a transfer goes from one peer to the other and back.
+func roundTripAllocations(t *testing.T, client, broker io.ReadWriter) float64 {
+	got := make([]byte, len(transfer))
+	pass := func(from io.Writer, to io.Reader) {
+		if _, err := from.Write(transfer); err != nil {
+			t.Fatal(err)
 		}
-		if n := testing.AllocsPerRun(500, func() { pass(r.client, r.broker); pass(r.broker, r.client) }); n > c.most {
-			t.Errorf("%s: %v allocations", name, n)
+		if _, err := io.ReadFull(to, got); err != nil || !bytes.Equal(got, transfer) {
+			t.Fatal(err)
+		}
+	}
+	return testing.AllocsPerRun(500, func() { pass(client, broker); pass(broker, client) })
+}
+
+func TestARoundTripAllocatesOnlyWhatCryptoTLSDoes(t *testing.T) {
+	near, far := sockets(t)
+	server, client := tls.Server(near, serverConfig), tls.Client(far, clientConfig)
+	errs := make(chan error, 1)
+	go func() { errs <- server.Handshake() }()
+	check(t, errors.Join(client.Handshake(), <-errs))
+	for name, c := range map[string]struct {
+		client  transport
+		control float64
+	}{"TCP": {overTCP, 0}, "TLS": {overTLS, roundTripAllocations(t, client, server)}} {
+		for _, rules := range []*Rules{nil, rules(t)} {
+			r := start(t, c.client, overTCP, rules)
+			r.begin(t)
+			send(t, r.client, attachTo("ok"))
+			expect(t, r.broker, attachTo("ok"))
+			if n := roundTripAllocations(t, r.client, r.broker); n > c.control {
+				t.Errorf("%s, with rules %t: %v allocations, and %v without a tunnel", name, rules != nil, n, c.control)
+			}
 		}
 	}
 }
