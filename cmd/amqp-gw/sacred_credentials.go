@@ -3,15 +3,14 @@ package main
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
 	"strconv"
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
+	"github.com/amqp-gw/amqp-gw/internal/textfile"
 )
 
 type sacredPutCommand struct {
@@ -118,28 +117,11 @@ func (c *sacredGetCommand) Run(ctx context.Context) error {
 			_, err = os.Stdout.Write(content)
 			return err
 		}
-		return writeSecretFile(c.Output, content)
+		if info, err := os.Stat(c.Output); err == nil && !info.Mode().IsRegular() {
+			return fmt.Errorf("%s is not a plain file: name one, or leave --output out to write to standard output", c.Output)
+		}
+		return textfile.Replace(c.Output, content, textfile.Private)
 	})
-}
-
-// writeSecretFile replaces a file whole, with one that only its owner can read.
-func writeSecretFile(path string, content []byte) error {
-	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
-		return fmt.Errorf("%s is not a plain file: name one, or leave --output out to write to standard output", path)
-	}
-	if target, err := filepath.EvalSymlinks(path); err == nil {
-		path = target
-	}
-	file, err := os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".*")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(file.Name())
-	_, err = file.Write(content)
-	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	return os.Rename(file.Name(), path)
 }
 
 type sacredListCommand struct {

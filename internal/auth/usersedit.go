@@ -184,21 +184,8 @@ func editUsers(path string, edit func(lines []string) ([]string, error)) error {
 	if bytes.Contains(content, []byte("\r\n")) {
 		lineEnd = "\r\n"
 	}
-	if err := replaceFile(path, strings.Join(append(lines, ""), lineEnd)); err != nil {
+	if err := textfile.Replace(path, []byte(strings.Join(append(lines, ""), lineEnd)), textfile.KeepOwner); err != nil {
 		return fmt.Errorf("%s: left unchanged: %w", path, err)
 	}
 	return nil
-}
-
-func replaceFile(path, content string) error {
-	file, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+"-*") // mode 0600
-	if err != nil {
-		return err
-	}
-	defer os.Remove(file.Name())
-	_, err = file.WriteString(content)
-	if err := errors.Join(err, keepAccess(file, path), file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	return os.Rename(file.Name(), path)
 }

@@ -1,4 +1,4 @@
-// Package textfile reads files that people write, as their editors save them.
+// Package textfile reads files that people write, as their editors save them, and replaces files atomically.
 package textfile
 
 import (
