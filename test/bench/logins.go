@@ -25,6 +25,13 @@ func logins(t *trial) []float64 {
 	done := s.opens.Load
 	if t.sacred {
 		server := peers.StartSacred(t, peers.Settings{"SACRED_STORE": sacredStore(t), "ADMIN": peers.FreeAddress(t)})
+		if t.binary != "" { // the server's cost counts too, so it must be the same build
+			server.Stop()
+			cmd := peers.Command(t, server.Settings, "sacred", "serve")
+			cmd.Path = t.binary
+			server.Process = peers.StartCommand(t, cmd)
+			server.WaitListening(t, server.Address)
+		}
 		server.WaitListening(t, server.Settings["ADMIN"])
 		t.settings = peers.Settings{"AUTH_CACHE": "0", "SACRED": server.Settings["SACRED"], "SACRED_CA": server.Settings["SACRED_CA"]}
 		t.pids = append(t.pids, server.PID())

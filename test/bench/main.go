@@ -94,7 +94,11 @@ func (p plan) measure(ctx context.Context, t testing.TB, w workload) result {
 		for _, path := range p.baselines {
 			other := contenders[i]
 			other.name, other.binary = "baseline "+filepath.Base(path), path
+			other.reference, other.target = false, 0
 			contenders = append(contenders, other)
+		}
+		if len(p.baselines) > 0 && !slices.ContainsFunc(contenders, func(c contender) bool { return c.reference }) {
+			contenders[i].reference, contenders[i].target = true, 0
 		}
 	}
 	r := result{workload: w, rounds: p.rounds, rows: make([]row, len(contenders))}
