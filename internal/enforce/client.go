@@ -12,9 +12,9 @@ import (
 //
 // Only an attach or a transfer can reach an address, so those must fit what the gateway
 // knows. Other frames for an unknown channel or handle pass, for the broker to answer.
-func (w *Watcher) clientFrame(f frame) error {
+func (e *Enforcer) clientFrame(f frame) error {
 	if f.Size == f.BodyOffset { // a heartbeat
-		w.out.add(f.plainHeader())
+		e.out.add(f.plainHeader())
 		return nil
 	}
 	code, err := f.code()
@@ -22,7 +22,7 @@ func (w *Watcher) clientFrame(f frame) error {
 		return err
 	}
 	if code == amqp.CodeTransfer {
-		return w.clientTransfer(f)
+		return e.clientTransfer(f)
 	}
 	performative, err := f.performative()
 	if err != nil {
@@ -31,77 +31,77 @@ func (w *Watcher) clientFrame(f frame) error {
 	pass := true
 	switch code {
 	case amqp.CodeBegin:
-		err = w.clientBegin(f.Channel, performative)
+		err = e.clientBegin(f.Channel, performative)
 	case amqp.CodeAttach:
-		pass, err = w.clientAttach(f.Channel, performative)
+		pass, err = e.clientAttach(f.Channel, performative)
 	case amqp.CodeFlow:
-		pass, err = w.clientFlow(f.Channel, performative)
+		pass, err = e.clientFlow(f.Channel, performative)
 	case amqp.CodeDisposition:
-		err = w.clientDisposition(performative)
+		err = e.clientDisposition(performative)
 	case amqp.CodeDetach:
-		pass, err = w.clientDetach(f.Channel, performative)
+		pass, err = e.clientDetach(f.Channel, performative)
 	case amqp.CodeEnd:
-		w.clientEnd(f.Channel)
+		e.clientEnd(f.Channel)
 	case amqp.CodeClose:
-		w.client.stopped = true
+		e.client.stopped = true
 	default:
 		err = violation(amqp.IllegalState, fmt.Sprintf("%v is not allowed on an open connection", code))
 	}
 	if pass && err == nil {
-		w.out.add(f.plainHeader())
-		w.out.add(f.body())
+		e.out.add(f.plainHeader())
+		e.out.add(f.body())
 	}
 	return err
 }
 
-func (w *Watcher) clientBegin(channel uint16, performative amqp.Value) error {
+func (e *Enforcer) clientBegin(channel uint16, performative amqp.Value) error {
 	begin, err := amqp.DecodeBegin(performative)
 	if err != nil {
 		return err
 	}
-	if w.byClient.get(channel) != nil {
+	if e.byClient.get(channel) != nil {
 		return violation(amqp.IllegalState, fmt.Sprintf("channel %d already has a session", channel))
 	}
 	var s *session
 	if remote := begin.RemoteChannel; remote.Set {
-		if s = w.byBroker.get(remote.Value); s == nil || s.client != awaited {
+		if s = e.byBroker.get(remote.Value); s == nil || s.client != notStarted {
 			return violation(amqp.IllegalState, fmt.Sprintf("begin answers channel %d, where no session awaits that", remote.Value))
 		}
 	} else {
-		if s, err = w.newSession(); err != nil {
+		if s, err = e.newSession(); err != nil {
 			return err
 		}
-		w.unanswered = append(w.unanswered, s)
+		e.unanswered = append(e.unanswered, s)
 	}
 	s.client, s.clientChannel, s.handleMax = active, channel, begin.HandleMax.Or(math.MaxUint32)
-	w.byClient.set(channel, s)
+	e.byClient.set(channel, s)
 	return nil
 }
 
-func (w *Watcher) clientEnd(channel uint16) {
-	s := w.byClient.get(channel)
+func (e *Enforcer) clientEnd(channel uint16) {
+	s := e.byClient.get(channel)
 	if s == nil {
 		return
 	}
-	w.byClient.remove(channel)
-	s.client = over
-	w.disownAll(s.byClient.all())
-	w.forgetSession(s)
+	e.byClient.remove(channel)
+	s.client = ended
+	e.removeAllDynamic(s.byClient.all())
+	e.forgetSession(s)
 }
 
-func (w *Watcher) clientSession(channel uint16) (*session, error) {
-	if s := w.byClient.get(channel); s != nil {
+func (e *Enforcer) clientSession(channel uint16) (*session, error) {
+	if s := e.byClient.get(channel); s != nil {
 		return s, nil
 	}
 	return nil, violation(amqp.IllegalState, fmt.Sprintf("channel %d has no session", channel))
 }
 
-func (w *Watcher) clientAttach(channel uint16, performative amqp.Value) (pass bool, err error) {
+func (e *Enforcer) clientAttach(channel uint16, performative amqp.Value) (pass bool, err error) {
 	attach, err := amqp.DecodeAttach(performative)
 	if err != nil {
 		return false, err
 	}
-	s, err := w.clientSession(channel)
+	s, err := e.clientSession(channel)
 	if err != nil {
 		return false, err
 	}
@@ -112,67 +112,67 @@ func (w *Watcher) clientAttach(channel uint16, performative amqp.Value) (pass bo
 	if attach.Role == amqp.Receiver {
 		direction = policy.Receive
 	}
-	asked, err := w.readRequest(attach, direction)
+	asked, err := e.readRequest(attach, direction)
 	if err == nil {
-		err = checkExtent(performative)
+		err = checkEncoding(performative)
 	}
 	if err != nil {
 		return false, fmt.Errorf("attach: %w", err)
 	}
-	if err := w.judgeUnsettled(attach.Unsettled); err != nil {
+	if err := e.judgeUnsettled(attach.Unsettled); err != nil {
 		return false, err
 	}
-	asked.Own = w.dynamic[asked.Address] > 0
+	asked.Own = e.dynamic[asked.Address] > 0
 
 	l := takeLink(&s.offered, attach.Name, direction)
 	if l == nil {
 		l = &link{name: attach.Name, direction: direction}
 	}
-	if err := w.succeed(s.byName.get(l.key()), l, asked); err != nil {
+	if err := e.reuseName(s.byName.get(l.key()), l, asked); err != nil {
 		return false, err
 	}
 	l.client = active
-	l.ask(asked)
+	l.recordRequest(asked)
 	s.byClient.set(attach.Handle, l)
 	const entryCost = 64
 	cost := recordCost + len(performative) + entryCost*(len(asked.Properties)+len(asked.Capabilities)+len(asked.LinkCapabilities))
-	if err := w.chargeLink(s, l, cost); err != nil {
+	if err := e.chargeLink(s, l, cost); err != nil {
 		return false, err
 	}
 
-	denial := w.judgeLink(l)
+	denial := e.judgeLink(l)
 	switch {
 	case denial == nil:
 		s.byName.set(l.key(), l)
-		if l.broker == awaited {
+		if l.broker == notStarted {
 			s.unanswered = append(s.unanswered, l)
 		}
 		return true, nil
-	case l.broker != awaited: // the broker began this link, so it cannot be hidden
-		return false, w.denyConnection(denial)
+	case l.broker != notStarted: // the broker began this link, so it cannot be hidden
+		return false, e.denyConnection(denial)
 	}
-	l.refusal, l.hidden, l.broker = denial.reason(), true, over
-	if err := w.report(denial); err != nil {
+	l.refusal, l.hidden, l.broker = denial.reason(), true, ended
+	if err := e.report(denial); err != nil {
 		return false, err
 	}
-	if w.heartbeats { // a client that keeps retrying sends none, believing that it is heard
-		w.out.addFrame(0, nil, nil)
+	if e.heartbeats { // A client that keeps retrying sends no heartbeats, so the broker would hear nothing.
+		e.out.addFrame(0, nil, nil)
 	}
-	return false, w.owe(s, l)
+	return false, e.queueDetach(s, l)
 }
 
-// succeed lets l take the name of an earlier link, if there is one, unless the two could be confused.
+// reuseName lets l reuse the name of an earlier link, if there is one, unless the two could be confused.
 //
 // Proton-J, beneath Artemis and ActiveMQ, keeps one link for a name: messages sent on one handle
 // would go to the other's target, and frames judged apart would join into one message.
 // With any broker, the answer to an ordinary link could pass for that to a dynamic one.
-func (w *Watcher) succeed(earlier, l *link, asked policy.Link) error {
+func (e *Enforcer) reuseName(earlier, l *link, asked policy.Link) error {
 	if earlier == nil {
 		return nil
 	}
-	merges := l.direction == policy.Send && !w.rabbitMQ
+	merges := l.direction == policy.Send && !e.rabbitMQ
 	if merges && earlier.client == active ||
-		earlier.broker == awaited && (merges || earlier.termini[0].Dynamic != asked.Dynamic) {
+		earlier.broker == notStarted && (merges || earlier.termini[0].Dynamic != asked.Dynamic) {
 		return violation(amqp.IllegalState, fmt.Sprintf("the link name %.64q is in use; give each link a name of its own", l.name))
 	}
 	if l.abandoned = earlier.abandoned; merges && earlier.unfinished {
@@ -181,30 +181,30 @@ func (w *Watcher) succeed(earlier, l *link, asked policy.Link) error {
 	return nil
 }
 
-// ask records what the client's attach says of the broker's end. A client that
+// recordRequest records what the client's attach says of the broker's end. A client that
 // answers the broker's attach need not repeat the address.
-func (l *link) ask(asked policy.Link) {
+func (l *link) recordRequest(asked policy.Link) {
 	if len(l.termini) == 0 {
 		l.termini = []policy.Link{asked}
 		return
 	}
-	told := &l.termini[0]
-	told.Properties, told.LinkCapabilities = asked.Properties, asked.LinkCapabilities
-	told.Durable, told.Capabilities = told.Durable || asked.Durable, append(told.Capabilities, asked.Capabilities...)
-	if asked.Dynamic || asked.Coordinator || !asked.NoAddress && asked.Address != told.Address {
+	reported := &l.termini[0]
+	reported.Properties, reported.LinkCapabilities = asked.Properties, asked.LinkCapabilities
+	reported.Durable, reported.Capabilities = reported.Durable || asked.Durable, append(reported.Capabilities, asked.Capabilities...)
+	if asked.Dynamic || asked.Coordinator || !asked.NoAddress && asked.Address != reported.Address {
 		l.termini = append(l.termini, asked)
 	}
 }
 
-func (w *Watcher) clientFlow(channel uint16, performative amqp.Value) (pass bool, err error) {
+func (e *Enforcer) clientFlow(channel uint16, performative amqp.Value) (pass bool, err error) {
 	flow, err := amqp.DecodeFlow(performative)
 	if err != nil {
 		return false, err
 	}
-	if err := w.judgeAcquisition(flow.Properties); err != nil {
+	if err := e.judgeAcquisition(flow.Properties); err != nil {
 		return false, err
 	}
-	s := w.byClient.get(channel)
+	s := e.byClient.get(channel)
 	if s == nil {
 		return true, nil
 	}
@@ -216,11 +216,11 @@ func (w *Watcher) clientFlow(channel uint16, performative amqp.Value) (pass bool
 		return true, nil
 	}
 	flow.NextOutgoingID -= s.uncredited
-	w.out.addFrame(channel, flow.Encode(), nil)
+	e.out.addFrame(channel, flow.Encode(), nil)
 	return false, nil
 }
 
-// sessionPart is a flow without its link. The peer still needs the session's windows.
+// sessionPart returns a flow without its link's fields. The peer still needs the session's windows.
 func sessionPart(flow amqp.Flow) amqp.Flow {
 	return amqp.Flow{
 		NextIncomingID: flow.NextIncomingID, IncomingWindow: flow.IncomingWindow,
@@ -228,17 +228,17 @@ func sessionPart(flow amqp.Flow) amqp.Flow {
 	}
 }
 
-func (w *Watcher) clientDisposition(performative amqp.Value) error {
+func (e *Enforcer) clientDisposition(performative amqp.Value) error {
 	disposition, err := amqp.DecodeDisposition(performative)
 	if err != nil {
 		return err
 	}
-	return w.judgeState(disposition.State)
+	return e.judgeState(disposition.State)
 }
 
-func (w *Watcher) clientDetach(channel uint16, performative amqp.Value) (pass bool, err error) {
+func (e *Enforcer) clientDetach(channel uint16, performative amqp.Value) (pass bool, err error) {
 	detach, err := amqp.DecodeDetach(performative)
-	s := w.byClient.get(channel)
+	s := e.byClient.get(channel)
 	if err != nil || s == nil {
 		return true, err
 	}
@@ -247,8 +247,8 @@ func (w *Watcher) clientDetach(channel uint16, performative amqp.Value) (pass bo
 		return true, nil
 	}
 	s.byClient.remove(detach.Handle)
-	l.client = over
-	w.disown(l)
-	w.forgetLink(s, l)
+	l.client = ended
+	e.removeDynamic(l)
+	e.forgetLink(s, l)
 	return !l.hidden, nil
 }

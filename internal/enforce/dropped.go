@@ -8,12 +8,13 @@ import (
 
 // A broker may settle a range of deliveries at once, and the range may span one that
 // the gateway dropped. Passed on, that would tell the client that a lost message is
-// safe. So a session remembers what was dropped, and cuts it out of dispositions.
+// safe. So a session remembers what was dropped, and removes it from dispositions.
 
 // idRange is a run of delivery ids, which wrap around (part 2.8.10).
 type idRange struct{ first, last uint32 }
 
-// idRangeCost is far above the true size, which keeps the list short enough to insert into.
+// idRangeCost is what a range counts toward maxMemory. It is far above the true
+// size, so that the list stays short and inserting into it stays cheap.
 const idRangeCost = 256
 
 // ahead returns by how much id a follows id b.
@@ -25,7 +26,7 @@ func (s *session) firstDroppedFrom(id uint32) int {
 	return i
 }
 
-func (w *Watcher) noteDropped(s *session, id uint32) error {
+func (e *Enforcer) noteDropped(s *session, id uint32) error {
 	i := s.firstDroppedFrom(id)
 	switch {
 	case i < len(s.dropped) && ahead(id, s.dropped[i].first) >= 0:
@@ -33,21 +34,22 @@ func (w *Watcher) noteDropped(s *session, id uint32) error {
 		s.dropped[i-1].last = id
 	default:
 		s.dropped = slices.Insert(s.dropped, i, idRange{id, id})
-		return w.charge(s, idRangeCost)
+		return e.charge(s, idRangeCost)
 	}
 	return nil
 }
 
 // expireDropped forgets ranges long before their ids come round again.
-func (w *Watcher) expireDropped(s *session, current uint32) {
+func (e *Enforcer) expireDropped(s *session, current uint32) {
 	const age = 1 << 30
 	for len(s.dropped) > 0 && ahead(current, s.dropped[0].last) > age {
 		s.dropped = s.dropped[1:]
-		_ = w.charge(s, -idRangeCost)
+		_ = e.charge(s, -idRangeCost)
 	}
 }
 
-func (w *Watcher) brokerDisposition(s *session, performative amqp.Value) (pass bool, err error) {
+// brokerDisposition splits a disposition whose range includes dropped deliveries into ones that leave them out.
+func (e *Enforcer) brokerDisposition(s *session, performative amqp.Value) (pass bool, err error) {
 	disposition, err := amqp.DecodeDisposition(performative)
 	if err != nil || disposition.Role != amqp.Receiver {
 		return true, err
@@ -64,7 +66,7 @@ func (w *Watcher) brokerDisposition(s *session, performative amqp.Value) (pass b
 		}
 		if ahead(gap.first, next) > 0 {
 			disposition.First, disposition.Last = next, amqp.Some(gap.first-1)
-			err = w.tellClient(s, disposition.Encode())
+			err = e.sendToClient(s, disposition.Encode())
 		}
 		next = gap.last + 1
 	}

@@ -10,10 +10,10 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 )
 
-// errIncomplete asks for more of a frame before anything is done about it.
+// errIncomplete tells the reader to hold the frame back until more of it has arrived.
 var errIncomplete = errors.New("the frame ends inside its performative")
 
-// A frame is as much of a frame's start as has arrived.
+// A frame holds a frame's header and as many of its bytes as have arrived.
 type frame struct {
 	amqp.FrameHeader
 	raw []byte
@@ -21,7 +21,7 @@ type frame struct {
 
 func (f frame) body() []byte { return f.raw[f.BodyOffset:] }
 
-// code names the frame's performative.
+// code identifies the frame's performative.
 func (f frame) code() (amqp.Code, error) {
 	// Such nesting is never legal here, and would be parsed again for each byte that trickled in.
 	if bytes.HasPrefix(f.body(), []byte{describedFormat, describedFormat}) {
@@ -37,8 +37,8 @@ func (f frame) code() (amqp.Code, error) {
 	return code, err
 }
 
-// cut splits the body into its performative and the start of its payload.
-func (f frame) cut() (amqp.Value, []byte, error) {
+// split splits the body into its performative and the start of its payload.
+func (f frame) split() (amqp.Value, []byte, error) {
 	performative, payload, err := amqp.Cut(f.body())
 	if errors.Is(err, amqp.ErrShort) {
 		err = errIncomplete
@@ -48,7 +48,7 @@ func (f frame) cut() (amqp.Value, []byte, error) {
 
 // performative returns the body of a frame that has no payload.
 func (f frame) performative() (amqp.Value, error) {
-	performative, _, err := f.cut()
+	performative, _, err := f.split()
 	if err == nil && len(performative) != int(f.Size-f.BodyOffset) {
 		err = errors.New("bytes follow a performative that takes no payload")
 	}
@@ -68,13 +68,13 @@ func (f frame) plainHeader() []byte {
 
 // A reader finds the frames in one direction.
 type reader struct {
-	held    []byte // a frame's start, while too little of it has come
+	held    []byte // the start of a frame whose performative is incomplete
 	left    uint32 // bytes of the current frame that follow what was given to start
 	stopped bool   // all further input is dropped
 }
 
-// step consumes some of p and returns the remainder. It gives the beginning of each frame to
-// start, again with more for as long as that returns errIncomplete, and what follows to rest.
+// step consumes some of p and returns the remainder. It calls start with the beginning of each frame,
+// and again with more of it for as long as start returns errIncomplete. It calls rest with the frame's other bytes.
 func (r *reader) step(p []byte, start func(frame) error, rest func([]byte) error) (_ []byte, err error) {
 	var n int
 	if r.left > 0 {
@@ -97,7 +97,7 @@ func (r *reader) begin(p []byte, start func(frame) error) (int, error) {
 		r.held = append(r.held, raw...)
 		raw = r.held
 	}
-	err := r.offer(raw, start)
+	err := r.parse(raw, start)
 	switch {
 	case !errors.Is(err, errIncomplete):
 		r.held = nil // not reused: the output may refer to it
@@ -125,7 +125,7 @@ func (r *reader) wanted(p []byte) int {
 	return min(len(p), int(size)-len(r.held))
 }
 
-func (r *reader) offer(raw []byte, start func(frame) error) error {
+func (r *reader) parse(raw []byte, start func(frame) error) error {
 	if len(raw) < amqp.FrameHeaderSize {
 		return errIncomplete
 	}
@@ -140,10 +140,10 @@ func (r *reader) offer(raw []byte, start func(frame) error) error {
 	return start(frame{header, raw})
 }
 
-// Output is bytes for a peer. While they are an unbroken stretch of the input, they are not copied.
+// Output is bytes for a peer. While they are one contiguous part of the input, they are not copied.
 type Output struct {
-	stretch []byte
-	copied  *bytes.Buffer
+	uncopied []byte
+	copied   *bytes.Buffer
 }
 
 var outputs = sync.Pool{New: func() any { return new(bytes.Buffer) }}
@@ -153,10 +153,10 @@ func (o Output) Bytes() []byte {
 	if o.copied != nil {
 		return o.copied.Bytes()
 	}
-	return o.stretch
+	return o.uncopied
 }
 
-// Release gives back any buffer.
+// Release returns the buffer, if one was needed, to its pool.
 func (o Output) Release() {
 	if o.copied != nil {
 		o.copied.Reset()
@@ -165,18 +165,18 @@ func (o Output) Release() {
 }
 
 func (o *Output) add(p []byte) {
-	n := len(o.stretch)
+	n := len(o.uncopied)
 	switch {
 	case len(p) == 0:
 	case o.copied != nil:
 		o.copied.Write(p)
 	case n == 0:
-		o.stretch = p
-	case cap(o.stretch)-n >= len(p) && &o.stretch[:n+1][n] == &p[0]:
-		o.stretch = o.stretch[:n+len(p)]
+		o.uncopied = p
+	case cap(o.uncopied)-n >= len(p) && &o.uncopied[:n+1][n] == &p[0]:
+		o.uncopied = o.uncopied[:n+len(p)]
 	default:
 		o.copied = outputs.Get().(*bytes.Buffer)
-		o.copied.Write(o.stretch)
+		o.copied.Write(o.uncopied)
 		o.copied.Write(p)
 	}
 }

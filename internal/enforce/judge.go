@@ -23,30 +23,30 @@ func (l *link) denyBy(kind Kind, decision policy.Decision) *Denial {
 }
 
 // report tells the operator of a denial. A client that would flood the log is closed instead.
-func (w *Watcher) report(denial *Denial) error {
-	if w.rules.Denied != nil {
-		w.rules.Denied(*denial)
+func (e *Enforcer) report(denial *Denial) error {
+	if e.rules.Denied != nil {
+		e.rules.Denied(*denial)
 	}
-	if w.denials == nil {
-		w.denials = rate.NewLimiter(denialsASecond, denialBurst)
+	if e.denials == nil {
+		e.denials = rate.NewLimiter(denialsASecond, denialBurst)
 	}
-	if !w.denials.Allow() {
+	if !e.denials.Allow() {
 		return violation(amqp.ResourceLimitExceeded, "too many requests were denied, the last because "+denial.Reason)
 	}
 	return nil
 }
 
 // denyConnection reports a denial that cannot be confined to a link.
-func (w *Watcher) denyConnection(denial *Denial) error {
-	_ = w.report(denial) // the connection closes either way
+func (e *Enforcer) denyConnection(denial *Denial) error {
+	_ = e.report(denial) // the connection closes either way
 	return denial.reason()
 }
 
 // judgeLink decides on a link under the current grant, and sets the checks on its messages.
-func (w *Watcher) judgeLink(l *link) *Denial {
+func (e *Enforcer) judgeLink(l *link) *Denial {
 	var checks []*policy.MessageCheck
 	for _, terminus := range l.termini {
-		check, denial := w.rules.JudgeLink(terminus)
+		check, denial := e.rules.JudgeLink(terminus)
 		if denial != nil {
 			denial.Address = l.address()
 			return denial
@@ -59,18 +59,18 @@ func (w *Watcher) judgeLink(l *link) *Denial {
 	return nil
 }
 
-func (w *Watcher) checksUserID() bool { return w.rules.UserID != "" || w.rules.NoUserID }
+func (e *Enforcer) checksUserID() bool { return e.rules.UserID != "" || e.rules.NoUserID }
 
 // lastJudged returns the last section that a decision on a message needs.
-func (w *Watcher) lastJudged() amqp.Code {
-	if w.checksUserID() && (w.rules.Dialect == policy.ActiveMQ || w.rules.Dialect == policy.Artemis) {
+func (e *Enforcer) lastJudged() amqp.Code {
+	if e.checksUserID() && (e.rules.Dialect == policy.ActiveMQ || e.rules.Dialect == policy.Artemis) {
 		return amqp.CodeApplicationProperties
 	}
 	return amqp.CodeProperties
 }
 
 // judgeJMSUserID judges the application property from which JMS brokers take a user-id.
-func (w *Watcher) judgeJMSUserID(l *link, application amqp.Value) error {
+func (e *Enforcer) judgeJMSUserID(l *link, application amqp.Value) error {
 	_, entries, err := application.Described()
 	if err != nil {
 		return err
@@ -83,15 +83,15 @@ func (w *Watcher) judgeJMSUserID(l *link, application amqp.Value) error {
 		if name != "JMSXUserID" || value.IsNull() {
 			return nil
 		}
-		if user, isText := textOf(value); !isText || user != "" && user != w.rules.UserID {
+		if user, isText := textOf(value); !isText || user != "" && user != e.rules.UserID {
 			return l.deny(KindUserID, fmt.Sprintf("the message's JMSXUserID %.64q is not the name that the client logged in with", user))
 		}
 		return nil
 	})
 }
 
-// judgeMessage decides on a message. A refusal is a *Denial; any other error means malformed.
-func (w *Watcher) judgeMessage(l *link, head sections) error {
+// judgeMessage decides on a message. A refusal is a *Denial, and any other error means that the message is malformed.
+func (e *Enforcer) judgeMessage(l *link, head sections) error {
 	var userID []byte
 	var to, subject amqp.Value
 	if head.properties != nil {
@@ -103,18 +103,18 @@ func (w *Watcher) judgeMessage(l *link, head sections) error {
 			return err
 		}
 	}
-	if len(userID) > 0 && w.checksUserID() && string(userID) != w.rules.UserID {
+	if len(userID) > 0 && e.checksUserID() && string(userID) != e.rules.UserID {
 		return l.deny(KindUserID, fmt.Sprintf("the message's user-id %.64q is not the name that the client logged in with", userID))
 	}
 	if head.application != nil {
-		if err := w.judgeJMSUserID(l, head.application); err != nil {
+		if err := e.judgeJMSUserID(l, head.application); err != nil {
 			return err
 		}
 	}
 	if len(l.checks) == 0 {
 		return nil
 	}
-	message, err := w.readRouting(head.annotations, to, subject)
+	message, err := e.readRouting(head.annotations, to, subject)
 	if err != nil {
 		return l.deny(KindMessage, "the message's destination cannot be judged: "+err.Error())
 	}
@@ -133,7 +133,7 @@ const (
 	maxKeys        = 1024
 )
 
-func (w *Watcher) readRouting(annotations, to, subject amqp.Value) (message policy.Message, err error) {
+func (e *Enforcer) readRouting(annotations, to, subject amqp.Value) (message policy.Message, err error) {
 	if to != nil {
 		if message.To, err = to.TextBytes(); err != nil {
 			return message, fmt.Errorf("to: %w", err)
@@ -145,14 +145,14 @@ func (w *Watcher) readRouting(annotations, to, subject amqp.Value) (message poli
 		}
 	}
 	if annotations != nil {
-		if message.CC, err = w.readKeys(annotations); err != nil {
+		if message.CC, err = e.readKeys(annotations); err != nil {
 			return message, fmt.Errorf("the annotation %s: %w", keysAnnotation, err)
 		}
 	}
 	return message, nil
 }
 
-func (w *Watcher) readKeys(annotations amqp.Value) ([][]byte, error) {
+func (e *Enforcer) readKeys(annotations amqp.Value) ([][]byte, error) {
 	_, entries, err := annotations.Described()
 	if err != nil {
 		return nil, err
@@ -165,30 +165,30 @@ func (w *Watcher) readKeys(annotations amqp.Value) ([][]byte, error) {
 	if keys.Len() > maxKeys {
 		return nil, fmt.Errorf("it has more than %d keys", maxKeys)
 	}
-	w.keys = w.keys[:0]
+	e.keys = e.keys[:0]
 	for err == nil && keys.Len() > 0 {
 		if value, err = keys.Next(); err == nil {
 			var key []byte
 			key, err = value.TextBytes()
-			w.keys = append(w.keys, key)
+			e.keys = append(e.keys, key)
 		}
 	}
-	return w.keys, err
+	return e.keys, err
 }
 
-func (w *Watcher) allowsTransactions() bool {
-	return w.rules.Grant == nil || w.rules.Grant.Allows(policy.Transactions)
+func (e *Enforcer) allowsTransactions() bool {
+	return e.rules.Grant == nil || e.rules.Grant.Allows(policy.Transactions)
 }
 
 // denyTransaction refuses work in a transaction. The client was given no coordinator, so
 // the transaction can only be somebody else's, or one from before a reload.
-func (w *Watcher) denyTransaction() error {
-	return w.denyConnection(&Denial{Kind: KindTransaction, Reason: `transactions need "allow: [transactions]" in the policy`})
+func (e *Enforcer) denyTransaction() error {
+	return e.denyConnection(&Denial{Kind: KindTransaction, Reason: `transactions need "allow: [transactions]" in the policy`})
 }
 
 // judgeState lets a client without transactions use only the delivery states of part 3.4.
-func (w *Watcher) judgeState(state amqp.Value) error {
-	if state.IsNull() || w.allowsTransactions() {
+func (e *Enforcer) judgeState(state amqp.Value) error {
+	if state.IsNull() || e.allowsTransactions() {
 		return nil
 	}
 	code, _, err := state.Described()
@@ -196,24 +196,24 @@ func (w *Watcher) judgeState(state amqp.Value) error {
 		return fmt.Errorf("delivery state: %w", err)
 	}
 	if code < amqp.CodeReceived || code > amqp.CodeModified {
-		return w.denyTransaction()
+		return e.denyTransaction()
 	}
 	return nil
 }
 
 // judgeUnsettled judges the delivery states with which an attach resumes a link.
-func (w *Watcher) judgeUnsettled(unsettled amqp.Value) error {
-	return eachEntry(unsettled, func(_, state amqp.Value) error { return w.judgeState(state) })
+func (e *Enforcer) judgeUnsettled(unsettled amqp.Value) error {
+	return eachEntry(unsettled, func(_, state amqp.Value) error { return e.judgeState(state) })
 }
 
 // judgeAcquisition judges a flow's properties, which can ask for messages in a transaction (part 4.4.3).
-func (w *Watcher) judgeAcquisition(properties amqp.Value) error {
-	if properties == nil || w.allowsTransactions() {
+func (e *Enforcer) judgeAcquisition(properties amqp.Value) error {
+	if properties == nil || e.allowsTransactions() {
 		return nil
 	}
 	id, err := properties.Lookup("txn-id")
 	if err == nil && !id.IsNull() {
-		return w.denyTransaction()
+		return e.denyTransaction()
 	}
 	return err
 }

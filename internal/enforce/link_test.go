@@ -169,7 +169,7 @@ func TestADynamicLinkCannotShareAnAwaitedName(t *testing.T) {
 
 func TestARefusedAttachStillKeepsTheConnectionAlive(t *testing.T) {
 	r := newRig(t, Rules{})
-	r.Watcher = New(Rules{Grant: usual}, amqp.Open{}, amqp.Open{IdleTimeOut: some(1000)})
+	r.Enforcer = New(Rules{Grant: usual}, amqp.Open{}, amqp.Open{IdleTimeOut: some(1000)})
 	r.clientSends(up(amqp.Begin{}), up(sender(1, "secret")))
 	r.brokerGets("3 begin", "heartbeat")
 }

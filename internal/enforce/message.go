@@ -18,9 +18,9 @@ type batchError struct{ *Denial }
 
 func (e batchError) Unwrap() error { return e.Denial }
 
-// A message reads the sections of one message as they stream by (part 3.2). It has the
-// message judged as soon as it is past the section last, and keeps bytes only until then.
-// It reads on to the end, because a broker might heed properties that follow the body.
+// A message reads the sections of one message as they stream by (part 3.2). It keeps
+// their bytes until it has read all that a decision needs, and then has the message judged.
+// It reads on to the end, because a broker might act on properties that follow the body.
 type message struct {
 	at      uint64    // bytes read
 	section amqp.Code // the current or last section; 0 before the first
@@ -32,16 +32,17 @@ type message struct {
 	descriptor [40]byte // the start of a descriptor that came in pieces; the longest takes 37
 	partial    int      // how much of descriptor is in use
 
-	last                                 amqp.Code
+	last                                 amqp.Code // the last section that a decision needs
 	judged                               bool
 	head                                 []byte // earlier pieces of the message, until it is judged
 	annotations, properties, application span
 
-	batch     bool
-	inner     *message // the one in the batch's current data section
+	batch     bool     // each data section holds a whole message
+	inner     *message // the message in the batch's current data section
 	contentAt uint64   // where that begins
 }
 
+// A span is where a section lies in its message.
 type span struct{ from, to uint64 }
 
 func (s span) in(head []byte) amqp.Value {
@@ -55,12 +56,12 @@ func (m *message) reset(batch bool, last amqp.Code) {
 	*m = message{batch: batch, last: last, inner: m.inner, value: scanner{levels: m.value.levels}}
 }
 
-// holds returns the size of the memory that m keeps.
-func (m *message) holds() int {
+// retained returns the size of the memory that m keeps.
+func (m *message) retained() int {
 	if m == nil {
 		return 0
 	}
-	return cap(m.head) + cap(m.value.levels)*levelSize + m.inner.holds()
+	return cap(m.head) + cap(m.value.levels)*levelSize + m.inner.retained()
 }
 
 // read takes the next piece of the message.
@@ -102,7 +103,7 @@ func (m *message) end(decide judge) error {
 	return m.judge(nil, decide)
 }
 
-// judge has the message judged, unless it has been, by the sections complete in head and then p.
+// judge calls decide, once for each message, with the sections that are complete in head followed by p.
 func (m *message) judge(p []byte, decide judge) error {
 	if m.judged {
 		return nil
@@ -131,7 +132,7 @@ func (m *message) readDescriptor(p []byte) (int, error) {
 	switch {
 	case code < amqp.CodeHeader || code > amqp.CodeFooter:
 		return 0, fmt.Errorf("a message holds %v, which is not a section", code)
-	// The body and footer route nothing, and rhea sends the footer first.
+	// The order of body and footer is free, because neither routes a message and rhea sends the footer first.
 	case code <= m.section && code < amqp.CodeData:
 		return 0, fmt.Errorf("a message has the section %v after %v", code, m.section)
 	}

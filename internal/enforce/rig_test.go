@@ -31,10 +31,10 @@ func grant(rule string) *policy.Grant {
 
 var usual = grant(`send: ["ok*"], receive: ["ok*"], allow: [anonymous-relay, dynamic], max_message_size: 1MiB`)
 
-// A rig stands on both sides of a Watcher.
+// A rig stands on both sides of an Enforcer.
 type rig struct {
 	tester
-	*Watcher
+	*Enforcer
 	piece              func() int // how many bytes to feed at once
 	toBroker, toClient []byte
 	denied             []Denial
@@ -44,7 +44,7 @@ type rig struct {
 func newRig(t tester, rules Rules) *rig {
 	r := &rig{tester: t, piece: func() int { return math.MaxInt }}
 	rules.Denied = func(d Denial) { r.denied = append(r.denied, d) }
-	r.Watcher = New(rules, amqp.Open{}, amqp.Open{})
+	r.Enforcer = New(rules, amqp.Open{}, amqp.Open{})
 	return r
 }
 
@@ -88,7 +88,7 @@ func (r *rig) feed(input []byte, filter func([]byte) (Output, *amqp.Error), to *
 
 func (r *rig) clientSends(frames ...[]byte) {
 	r.feed(slices.Concat(frames...), r.FromClient, &r.toBroker)
-	if r.Owes() {
+	if r.DetachReady() {
 		r.brokerSends()
 	}
 }

@@ -42,9 +42,9 @@ type scanner struct {
 	levels []level // the values that are open, outermost first
 }
 
-// A level is a list, map or array, or a stand-in for a place where one value is due.
+// A level is a list, map or array, or else a slot for exactly one value.
 type level struct {
-	end     uint64 // where its size says that it ends; 0 in a stand-in
+	end     uint64 // where its size says that it ends; 0 in a slot
 	left    uint64 // values still to begin
 	untyped bool   // it is an array whose elements' format is yet to come
 	element byte   // that format
@@ -54,8 +54,8 @@ const levelSize = 24
 
 func (s *scanner) reset() { *s = scanner{levels: append(s.levels[:0], level{left: 1})} }
 
-// checkExtent holds a complete value to the scanner's rules, which are stricter than the codec's.
-func checkExtent(value []byte) error {
+// checkEncoding checks a complete value against the scanner's rules, which are stricter than the codec's.
+func checkEncoding(value []byte) error {
 	var s scanner
 	s.reset()
 	_, _, err := s.scan(value)

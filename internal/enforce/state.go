@@ -12,28 +12,30 @@ import (
 type phase uint8
 
 const (
-	awaited phase = iota // it has not sent its begin or attach
+	notStarted phase = iota // the peer has not sent its begin or attach
 	active
-	over // it has sent its end or detach
+	ended // the peer has sent its end or detach
 )
 
+// A session is what is remembered of an AMQP session until both peers have ended it.
 type session struct {
 	client, broker               phase
 	clientChannel, brokerChannel uint16
 	handleMax                    uint32 // the highest handle that the client accepts
-	cost                         int    // its part of Watcher.memory, links included
+	cost                         int    // its share of Enforcer.memory, links included
 
-	byClient, byBroker table[uint32, *link]  // by each peer's own handle
-	byName             table[linkKey, *link] // the latest that the client attached and the broker was shown
-	unanswered         []*link               // attached by the client alone, oldest first
-	offered            []*link               // attached by the broker alone
+	byClient, byBroker smallMap[uint32, *link]  // by each peer's own handle
+	byName             smallMap[linkKey, *link] // the latest link of each name that was passed on to the broker
+	unanswered         []*link                  // attached by the client alone, oldest first
+	offered            []*link                  // attached by the broker alone
 
-	refusals   uint32    // links refused so far
-	uncredited uint32    // transfer frames on refused links, which the client counts and the broker does not
-	dropped    []idRange // deliveries that the broker will never complete, in order
-	cutLinks   int       // links of byBroker that the gateway has detached from the client
+	refusals     uint32    // links refused so far
+	uncredited   uint32    // transfer frames on refused links, which the client counts and the broker does not
+	dropped      []idRange // deliveries that the broker will never complete, in order
+	detachesSent int       // how many links of byBroker have detachSent set
 }
 
+// A link is what is remembered of an AMQP link until both peers have detached it.
 type link struct {
 	name           string
 	direction      policy.Direction
@@ -44,12 +46,12 @@ type link struct {
 	// termini holds the broker's end as the client asked for it and,
 	// if that differs, as the broker says it is. Both must be allowed.
 	termini []policy.Link
-	checks  []*policy.MessageCheck
-	dynamic string // the address that the broker made for it
+	checks  []*policy.MessageCheck // each message on the link must pass these
+	dynamic string                 // the address that the broker made for it
 
 	refusal    *amqp.Error // why the link, or a message on it, was refused
 	hidden     bool        // it was refused at attach, and the broker never saw it
-	cut        bool        // the gateway has sent the client the broker's detach
+	detachSent bool        // the gateway has sent the client a detach in the broker's place
 	delivery   delivery
 	unfinished bool                  // the broker has seen a delivery begin and not end
 	discarded  int                   // transfer frames since refusal
@@ -63,59 +65,60 @@ type linkKey struct {
 
 func (l *link) key() linkKey { return linkKey{l.name, l.direction} }
 
-func (w *Watcher) newSession() (*session, error) {
+func (e *Enforcer) newSession() (*session, error) {
 	s := new(session)
-	return s, w.charge(s, recordCost)
+	return s, e.charge(s, recordCost)
 }
 
 // forgetSession releases a session once both peers have ended it.
-func (w *Watcher) forgetSession(s *session) {
-	if s.client != over || s.broker != over {
+func (e *Enforcer) forgetSession(s *session) {
+	if s.client != ended || s.broker != ended {
 		return
 	}
-	w.answers = slices.DeleteFunc(w.answers, func(a answer) bool { return a.session == s })
-	w.memory -= s.cost
+	e.detaches = slices.DeleteFunc(e.detaches, func(a pendingDetach) bool { return a.session == s })
+	e.memory -= s.cost
 }
 
 // forgetLink releases a link once both peers have detached it.
-func (w *Watcher) forgetLink(s *session, l *link) {
-	if l.client != over || l.broker != over {
+func (e *Enforcer) forgetLink(s *session, l *link) {
+	if l.client != ended || l.broker != ended {
 		return
 	}
 	if s.byName.get(l.key()) == l {
 		s.byName.remove(l.key())
 	}
-	_ = w.charge(s, -l.cost)
+	_ = e.charge(s, -l.cost)
 }
 
 // chargeLink counts n more bytes, or fewer, as remembered for a link.
-func (w *Watcher) chargeLink(s *session, l *link, n int) error {
+func (e *Enforcer) chargeLink(s *session, l *link, n int) error {
 	l.cost += n
-	return w.charge(s, n)
+	return e.charge(s, n)
 }
 
-// own notes that the broker has made a node for l.
-func (w *Watcher) own(l *link, address string) {
-	if w.dynamic == nil {
-		w.dynamic = map[string]int{}
+// addDynamic records that the broker made a dynamic node for l. Until l is detached,
+// the policy treats that address as the client's own.
+func (e *Enforcer) addDynamic(l *link, address string) {
+	if e.dynamic == nil {
+		e.dynamic = map[string]int{}
 	}
 	l.dynamic = address
-	w.dynamic[address]++
+	e.dynamic[address]++
 }
 
-func (w *Watcher) disown(l *link) {
+func (e *Enforcer) removeDynamic(l *link) {
 	if l.dynamic == "" {
 		return
 	}
-	if w.dynamic[l.dynamic]--; w.dynamic[l.dynamic] == 0 {
-		delete(w.dynamic, l.dynamic)
+	if e.dynamic[l.dynamic]--; e.dynamic[l.dynamic] == 0 {
+		delete(e.dynamic, l.dynamic)
 	}
 	l.dynamic = ""
 }
 
-func (w *Watcher) disownAll(links iter.Seq[*link]) {
+func (e *Enforcer) removeAllDynamic(links iter.Seq[*link]) {
 	for l := range links {
-		w.disown(l)
+		e.removeDynamic(l)
 	}
 }
 

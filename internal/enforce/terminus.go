@@ -10,12 +10,13 @@ import (
 )
 
 // readRequest reads all that the policy asks about a client's attach.
-func (w *Watcher) readRequest(attach amqp.Attach, direction policy.Direction) (policy.Link, error) {
-	asked, err := w.readTerminus(attach, direction)
+func (e *Enforcer) readRequest(attach amqp.Attach, direction policy.Direction) (policy.Link, error) {
+	asked, err := e.readTerminus(attach, direction)
 	if err != nil {
 		return asked, err
 	}
-	// The client's own end reaches no node, but it must not pass for the other.
+	// The client's own terminus is not judged. It must still have the right type,
+	// or a broker could take it for the terminus that is.
 	if direction == policy.Send && attach.Source != nil {
 		_, err = amqp.DecodeSource(attach.Source)
 	} else if direction == policy.Receive && attach.Target != nil {
@@ -30,8 +31,8 @@ func (w *Watcher) readRequest(attach amqp.Attach, direction policy.Direction) (p
 }
 
 // readTerminus reads the broker's end of a link from either peer's attach.
-func (w *Watcher) readTerminus(attach amqp.Attach, direction policy.Direction) (policy.Link, error) {
-	end := policy.Link{Direction: direction, NoAddress: true, Name: attach.Name, Container: w.container}
+func (e *Enforcer) readTerminus(attach amqp.Attach, direction policy.Direction) (policy.Link, error) {
+	end := policy.Link{Direction: direction, NoAddress: true, Name: attach.Name, Container: e.container}
 	terminus := attach.Target
 	if direction == policy.Receive {
 		terminus = attach.Source
@@ -59,7 +60,7 @@ func (w *Watcher) readTerminus(attach amqp.Attach, direction policy.Direction) (
 	if err != nil || address == nil {
 		return end, err
 	}
-	// Nothing but a string will do: some brokers take any other type for no address at all.
+	// Only a string is accepted, because some brokers take any other type for no address at all.
 	end.NoAddress = false
 	if end.Address, err = address.Text(); err != nil {
 		return end, fmt.Errorf("address: %w", err)

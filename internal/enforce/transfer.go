@@ -21,7 +21,7 @@ type delivery struct {
 	format   uint32
 	size     uint64
 	message  *message // kept from one delivery to the next
-	headCost int      // what message holds, as last charged
+	headCost int      // the memory that message retains, as last counted
 }
 
 // A transfer is the client's transfer frame in progress.
@@ -33,19 +33,19 @@ type transfer struct {
 }
 
 // clientTransfer acts on the start of a transfer frame.
-func (w *Watcher) clientTransfer(f frame) error {
-	performative, payload, err := f.cut()
+func (e *Enforcer) clientTransfer(f frame) error {
+	performative, payload, err := f.split()
 	if err != nil {
 		return err
 	}
 	t, err := amqp.DecodeTransfer(performative)
 	if err == nil && t.State != nil { // the only field that can hold an array
-		err = checkExtent(t.State)
+		err = checkEncoding(t.State)
 	}
 	if err != nil {
 		return err
 	}
-	s, err := w.clientSession(f.Channel)
+	s, err := e.clientSession(f.Channel)
 	if err != nil {
 		return err
 	}
@@ -53,37 +53,38 @@ func (w *Watcher) clientTransfer(f frame) error {
 	if l == nil || l.direction != policy.Send {
 		return violation(amqp.UnattachedHandle, fmt.Sprintf("a transfer names handle %d, which is not an attached sender", t.Handle))
 	}
-	if err := w.judgeState(t.State); err != nil {
+	if err := e.judgeState(t.State); err != nil {
 		return err
 	}
-	w.transfer = transfer{session: s, link: l, handle: t.Handle}
-	if err := w.track(l, &t); err != nil {
+	e.transfer = transfer{session: s, link: l, handle: t.Handle}
+	if err := e.track(l, &t); err != nil {
 		return err
 	}
-	w.expireDropped(s, l.delivery.id)
+	e.expireDropped(s, l.delivery.id)
 	if l.refusal != nil {
-		return w.discard()
+		return e.discard()
 	}
 	if t.Aborted {
-		return w.abort(&t)
+		return e.abort(&t)
 	}
-	l.delivery.size += uint64(len(payload)) + uint64(w.client.left)
-	if denial := w.judgeTransfer(l, &t); denial != nil {
-		return w.refuseMessage(denial)
+	l.delivery.size += uint64(len(payload)) + uint64(e.client.left)
+	if denial := e.judgeTransfer(l, &t); denial != nil {
+		return e.refuseMessage(denial)
 	}
-	return w.forward(f.plainHeader(), f.body(), payload)
+	return e.forward(f.plainHeader(), f.body(), payload)
 }
 
 // clientPayload acts on more of a transfer frame's payload.
-func (w *Watcher) clientPayload(p []byte) error {
-	if w.transfer.link == nil {
+func (e *Enforcer) clientPayload(p []byte) error {
+	if e.transfer.link == nil {
 		return nil
 	}
-	return w.forward(nil, p, p)
+	return e.forward(nil, p, p)
 }
 
-// track follows where deliveries begin and end, and insists on the fields by which a broker might.
-func (w *Watcher) track(l *link, t *amqp.Transfer) error {
+// track follows where deliveries begin and end. Some brokers tell that from the delivery-id
+// and not from the more flag, so it refuses a transfer in which the two disagree.
+func (e *Enforcer) track(l *link, t *amqp.Transfer) error {
 	d := &l.delivery
 	switch {
 	case d.open && (t.DeliveryID.Or(d.id) != d.id || t.MessageFormat.Or(d.format) != d.format):
@@ -96,11 +97,11 @@ func (w *Watcher) track(l *link, t *amqp.Transfer) error {
 		return violation(amqp.InvalidField, fmt.Sprintf("a new delivery has the id of unfinished delivery %d", t.DeliveryID.Value))
 	default:
 		d.id, d.format, d.settled, d.size = t.DeliveryID.Value, t.MessageFormat.Value, t.Settled, 0
-		if d.scanned = len(l.checks) > 0 || w.checksUserID(); d.scanned {
+		if d.scanned = len(l.checks) > 0 || e.checksUserID(); d.scanned {
 			if d.message == nil {
 				d.message = new(message)
 			}
-			d.message.reset(d.format == batchFormat, w.lastJudged())
+			d.message.reset(d.format == batchFormat, e.lastJudged())
 		}
 	}
 	d.open = t.More && !t.Aborted
@@ -108,15 +109,15 @@ func (w *Watcher) track(l *link, t *amqp.Transfer) error {
 }
 
 // judgeTransfer decides what can be decided without the payload.
-func (w *Watcher) judgeTransfer(l *link, t *amqp.Transfer) *Denial {
+func (e *Enforcer) judgeTransfer(l *link, t *amqp.Transfer) *Denial {
 	d := &l.delivery
-	if denial := w.rules.JudgeSize(l.termini[0].Address, d.size); denial != nil {
+	if denial := e.rules.JudgeSize(l.termini[0].Address, d.size); denial != nil {
 		return denial
 	}
 	switch {
 	case !d.scanned && len(l.checks) > 0:
 		return l.deny(KindMessage, "the message began before the policy applied, and cannot be judged; send it anew")
-	case !d.scanned && w.rules.maxMessageSize() == 0:
+	case !d.scanned && e.rules.maxMessageSize() == 0:
 	case resumes(t):
 		return l.deny(KindMessage, "a resumed delivery cannot be judged, as the broker may hold a part of it; send the message anew")
 	case d.scanned && d.format != 0 && d.format != batchFormat:
@@ -125,7 +126,8 @@ func (w *Watcher) judgeTransfer(l *link, t *amqp.Transfer) *Denial {
 	return nil
 }
 
-// resumes reports whether a transfer's payload may go elsewhere in its message than next (part 3.4.6).
+// resumes reports whether a transfer resumes a delivery, in which case its payload
+// need not follow the bytes that the gateway has seen (part 3.4.6).
 func resumes(t *amqp.Transfer) bool {
 	if t.Resume || t.State == nil {
 		return t.Resume
@@ -134,120 +136,120 @@ func resumes(t *amqp.Transfer) bool {
 	return code == amqp.CodeReceived
 }
 
-// forward passes on a piece of a transfer frame, which ends with payload, once that has been read.
+// forward reads payload, which is the end of piece, and then passes on that piece of a transfer frame.
 // A frame is withheld until its message is judged or the frame ends, so a refusal can always
 // replace the whole of it. Earlier frames have passed, but with no body in them.
-func (w *Watcher) forward(header, piece, payload []byte) error {
-	x := &w.transfer
+func (e *Enforcer) forward(header, piece, payload []byte) error {
+	x := &e.transfer
 	d := &x.link.delivery
-	frameEnds := w.client.left == 0
+	frameEnds := e.client.left == 0
 	if d.scanned {
-		if err := w.scan(payload, frameEnds && !d.open); err != nil {
-			return w.refuseMessage(err)
+		if err := e.scan(payload, frameEnds && !d.open); err != nil {
+			return e.refuseMessage(err)
 		}
 		if !d.message.judged && !frameEnds {
 			x.withheld = append(append(x.withheld, header...), piece...)
 			return nil
 		}
 	}
-	w.out.add(x.withheld)
-	w.out.add(header)
-	w.out.add(piece)
+	e.out.add(x.withheld)
+	e.out.add(header)
+	e.out.add(piece)
 	x.withheld, x.link.unfinished = nil, d.open
 	return nil
 }
 
 // scan reads more of the current transfer's message.
-func (w *Watcher) scan(payload []byte, last bool) error {
-	x := &w.transfer
+func (e *Enforcer) scan(payload []byte, last bool) error {
+	x := &e.transfer
 	d := &x.link.delivery
-	err := d.message.read(payload, w.judgeCurrent)
+	err := d.message.read(payload, e.judgeCurrent)
 	if err == nil && last {
-		err = d.message.end(w.judgeCurrent)
+		err = d.message.end(e.judgeCurrent)
 	}
-	if grown := d.message.holds() - d.headCost; err == nil && grown != 0 {
+	if grown := d.message.retained() - d.headCost; err == nil && grown != 0 {
 		d.headCost += grown
-		err = w.chargeLink(x.session, x.link, grown)
+		err = e.chargeLink(x.session, x.link, grown)
 	}
 	return err
 }
 
-func (w *Watcher) judgeCurrent(head sections) error {
-	return w.judgeMessage(w.transfer.link, head)
+func (e *Enforcer) judgeCurrent(head sections) error {
+	return e.judgeMessage(e.transfer.link, head)
 }
 
 // abort passes on the abort of a delivery. RabbitMQ 3 overlooks the flag: it would add the
 // payload, go by "more", and publish what it has. So the frame loses both, and what the
 // broker has is judged as if it were the whole message.
-func (w *Watcher) abort(t *amqp.Transfer) error {
-	x := &w.transfer
+func (e *Enforcer) abort(t *amqp.Transfer) error {
+	x := &e.transfer
 	if d := &x.link.delivery; d.scanned {
-		if err := d.message.judge(nil, w.judgeCurrent); err != nil {
-			return w.refuseMessage(err)
+		if err := d.message.judge(nil, e.judgeCurrent); err != nil {
+			return e.refuseMessage(err)
 		}
 	}
 	t.More = false
-	w.out.addFrame(x.session.clientChannel, t.Encode(), nil)
+	e.out.addFrame(x.session.clientChannel, t.Encode(), nil)
 	x.link.unfinished, x.link = false, nil
 	return nil
 }
 
 // refuseMessage acts on a *Denial of the current transfer's message: it drops the message
-// and closes its link. Any other error it returns, to close the connection.
-func (w *Watcher) refuseMessage(err error) error {
+// and closes its link. It returns any other error, which closes the connection.
+func (e *Enforcer) refuseMessage(err error) error {
 	denial, ok := errors.AsType[*Denial](err)
 	if !ok {
 		return err
 	}
-	x := &w.transfer
+	x := &e.transfer
 	s, l := x.session, x.link
 	if inner, ok := errors.AsType[batchError](err); ok {
-		return w.denyConnection(inner.Denial)
+		return e.denyConnection(inner.Denial)
 	}
-	if err := w.report(denial); err != nil {
+	if err := e.report(denial); err != nil {
 		return err
 	}
 	l.refusal = denial.reason()
-	if err := w.discard(); err != nil {
+	if err := e.discard(); err != nil {
 		return err
 	}
-	return w.owe(s, l)
+	return e.queueDetach(s, l)
 }
 
 // discard drops the current transfer frame, whose link is refused.
-func (w *Watcher) discard() error {
-	x := w.transfer
-	w.transfer = transfer{}
+func (e *Enforcer) discard() error {
+	x := e.transfer
+	e.transfer = transfer{}
 	s, l := x.session, x.link
 	if l.hidden {
 		s.uncredited++
 	} else {
 		l.discarded++
-		w.standIn(x)
+		e.sendPlaceholder(x)
 	}
 	if s.uncredited > maxUncredited || l.discarded > maxDiscarded {
 		return violation(amqp.TransferLimitExceeded,
 			"the client goes on sending on a link that was closed because "+l.refusal.Description)
 	}
-	return w.noteDropped(s, l.delivery.id)
+	return e.noteDropped(s, l.delivery.id)
 }
 
-// standIn sends the broker a frame with no message in the place of a dropped one, so that both
+// sendPlaceholder sends the broker a frame with no message in the place of a dropped one, so that both
 // peers count the same frames and deliveries and nothing needs renumbering. It always says
 // "more", so that even a broker which overlooks an abort never completes the delivery; the
 // client's detach then discards it. For RabbitMQ, which does not count deliveries and wants a
 // payload, all the frames continue one delivery.
-func (w *Watcher) standIn(x transfer) {
+func (e *Enforcer) sendPlaceholder(x transfer) {
 	l, d := x.link, &x.link.delivery
-	t := amqp.Transfer{Handle: x.handle, More: true, Aborted: !d.open && !w.rabbitMQ}
+	t := amqp.Transfer{Handle: x.handle, More: true, Aborted: !d.open && !e.rabbitMQ}
 	if !l.unfinished {
 		t.DeliveryID, t.MessageFormat, t.Settled = amqp.Some(d.id), amqp.Some[uint32](0), d.settled
 		t.DeliveryTag = binary.BigEndian.AppendUint32([]byte("amqp-gw:"), d.id)
 	}
 	var payload []byte
-	if w.rabbitMQ {
+	if e.rabbitMQ {
 		payload = []byte{0}
 	}
 	l.unfinished = !t.Aborted
-	w.out.addFrame(x.session.clientChannel, t.Encode(), payload)
+	e.out.addFrame(x.session.clientChannel, t.Encode(), payload)
 }

@@ -13,6 +13,10 @@ const maxInspected = 2048
 
 // frames follows the frame boundaries in what is sent to a peer, so that the
 // gateway can add a close of its own. It neither holds nor changes a byte.
+//
+// It is not the reader of package enforce, whose job is the opposite. That one sees a peer's
+// input, withholds it, and fails on what it cannot parse. This one sees the output, with the
+// enforcer's changes or with no policy at all, and must let anything pass.
 type frames struct {
 	left   uint32      // bytes of the current frame still to pass, once its start is understood
 	start  []byte      // the frame's first bytes, until then

@@ -64,7 +64,7 @@ type Result struct {
 // A Tunnel joins two streams.
 type Tunnel struct {
 	client, broker leg
-	watcher        *enforce.Watcher // nil without rules
+	enforcer       *enforce.Enforcer // nil without rules
 	spliced        bool
 	closing        atomic.Pointer[amqp.Error] // the reason given to Close
 
@@ -96,7 +96,7 @@ func New(o Options) *Tunnel {
 		spliced: o.Rules == nil && stream.CanSplice(o.Client, o.Broker),
 	}
 	if o.Rules != nil {
-		t.watcher = enforce.New(*o.Rules, o.ClientOpen, o.BrokerOpen)
+		t.enforcer = enforce.New(*o.Rules, o.ClientOpen, o.BrokerOpen)
 	}
 	for _, l := range []*leg{&t.client, &t.broker} {
 		l.splicing, l.frames.lost = t.spliced, t.spliced
@@ -122,8 +122,8 @@ func (t *Tunnel) Bytes() (fromClient, toClient int64) {
 // a link that is attached would now be refused; the caller then closes the tunnel.
 func (t *Tunnel) Regrant(grant *policy.Grant) error {
 	switch {
-	case t.watcher != nil:
-		return t.watcher.Regrant(grant)
+	case t.enforcer != nil:
+		return t.enforcer.Regrant(grant)
 	case grant != nil:
 		return ErrUnwatched
 	}
@@ -196,26 +196,26 @@ func (t *Tunnel) carry(from, to *leg) (quiet bool) {
 
 // sendToBroker passes on bytes from the client.
 func (t *Tunnel) sendToBroker(p []byte) {
-	if t.pass(&t.broker, p, (*enforce.Watcher).FromClient) && t.watcher.Owes() {
+	if t.pass(&t.broker, p, (*enforce.Enforcer).FromClient) && t.enforcer.DetachReady() {
 		t.sendToClient(nil)
 	}
 }
 
-// sendToClient passes on bytes from the broker, and the watcher's own answers.
-func (t *Tunnel) sendToClient(p []byte) { t.pass(&t.client, p, (*enforce.Watcher).FromBroker) }
+// sendToClient passes on bytes from the broker, and the enforcer's own frames.
+func (t *Tunnel) sendToClient(p []byte) { t.pass(&t.client, p, (*enforce.Enforcer).FromBroker) }
 
 // pass sends p to a peer, through filter if there are rules. It reports whether filter ran.
-func (t *Tunnel) pass(to *leg, p []byte, filter func(*enforce.Watcher, []byte) (enforce.Output, *amqp.Error)) bool {
+func (t *Tunnel) pass(to *leg, p []byte, filter func(*enforce.Enforcer, []byte) (enforce.Output, *amqp.Error)) bool {
 	to.mu.Lock()
 	defer to.mu.Unlock()
 	if to.shut {
 		return false
 	}
-	if t.watcher == nil || to == &t.broker && t.closing.Load() != nil {
+	if t.enforcer == nil || to == &t.broker && t.closing.Load() != nil {
 		t.send(to, p)
 		return false
 	}
-	out, violation := filter(t.watcher, p)
+	out, violation := filter(t.enforcer, p)
 	defer out.Release()
 	if violation != nil {
 		t.endWithin(CloseTimeout) // what came before the violation is still sent, which may block

@@ -1,0 +1,31 @@
+// Package enforce applies a policy to the links and messages of one open AMQP connection.
+// [Rules] holds the decisions that every backend shares, and an [Enforcer] applies them to
+// the frames between a client and a broker. The package does no I/O. docs/enforcement.md
+// describes what the peers see, and "part" in a comment means a part of the AMQP 1.0 standard.
+//
+// # Flow
+//
+// Once both peers have sent their open, the caller passes each peer's bytes, split anywhere,
+// to FromClient or FromBroker, and sends the returned bytes to the other peer. A reader for
+// each direction finds the frames (frame.go). It holds a frame back only until its
+// performative is complete, and lets the payload stream through.
+//
+// Sessions and links (client.go, broker.go, state.go):
+//   - The Enforcer follows each begin, attach, detach and end. The peers choose their channels
+//     and handles independently, so it looks up sessions and links by either peer's numbers.
+//   - The client's attach is judged by the terminus that it asks for (terminus.go, judge.go).
+//     If the broker answers with another address, that is judged too.
+//   - A refused attach never reaches the broker. The Enforcer answers it in the broker's place
+//     with an attach and a detach, between two of the broker's frames (detach.go).
+//
+// Messages from the client (transfer.go):
+//   - Every transfer counts toward the limit on a message's size.
+//   - Where a message can choose its destination, or its user-id matters, its sections are
+//     parsed as they pass (message.go, scanner.go), and it is judged before its body is sent.
+//   - A refused message closes its link. The broker gets a placeholder for each dropped frame,
+//     so that both peers count the same transfers, and the dropped deliveries are removed from
+//     the broker's dispositions, so that none is reported as accepted (dropped.go).
+//
+// Whatever cannot be parsed, exceeds a limit, or cannot be confined to one link is returned
+// as an error, and the caller then closes the connection.
+package enforce

@@ -1,0 +1,149 @@
+package enforce
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/time/rate"
+
+	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/policy"
+)
+
+// Limits on one connection. docs/enforcement.md lists them.
+const (
+	maxPerformative = 256 << 10 // a frame up to its payload
+	maxHead         = 256 << 10 // a message up to the end of the last section that is judged
+	maxNesting      = 100       // of the values in a message
+	maxMemory       = 16 << 20  // all that is remembered of sessions, links and messages
+	recordCost      = 1 << 10   // what a session, link or answer counts as, besides its text
+	maxDiscarded    = 1 << 20   // transfer frames on one link after a message was refused
+	maxUncredited   = 64        // transfer frames on one session's refused links
+	denialBurst     = 256
+	denialsASecond  = 10
+)
+
+// An Enforcer follows one connection from just after both opens. One goroutine at a
+// time may call FromClient, and another FromBroker.
+type Enforcer struct {
+	detachReady atomic.Bool // one of detaches may be ready to send
+
+	mu           sync.Mutex // guards all that follows
+	rules        Rules
+	container    string        // the client's container-id
+	maxFrameSize uint32        // the largest frame that the client accepts
+	rabbitMQ     bool          // the broker may overlook an abort, and knows links by their handles alone
+	heartbeats   bool          // the broker closes a connection that falls silent
+	memory       int           // the bytes counted toward maxMemory
+	denials      *rate.Limiter // nil until the first denial
+
+	client, broker reader
+	out            Output   // what the call in progress will return
+	transfer       transfer // the client's transfer frame in progress
+
+	byClient, byBroker smallMap[uint16, *session] // by each peer's own channel
+	unanswered         []*session                 // begun by the client alone, oldest first
+	dynamic            map[string]int             // addresses that the broker made for links still attached
+	detaches           []pendingDetach            // refusals that the client has yet to be sent
+	keys               [][]byte                   // scratch for a message's routing keys
+}
+
+// New returns an Enforcer for the connection on which the peers sent these opens.
+func New(rules Rules, clientOpen, brokerOpen amqp.Open) *Enforcer {
+	return &Enforcer{
+		rules:        rules,
+		container:    clientOpen.ContainerID,
+		maxFrameSize: max(clientOpen.MaxFrameSize.Or(math.MaxUint32), amqp.MinMaxFrameSize),
+		rabbitMQ: rules.Dialect == policy.RabbitMQ ||
+			policy.DetectDialect(brokerOpen.Property("product")) == policy.RabbitMQ,
+		heartbeats: brokerOpen.IdleTimeOut.Value > 0,
+	}
+}
+
+// FromClient takes bytes from the client and returns those for the broker, which may
+// alias p. With an error, the caller sends them and then closes the connection.
+func (e *Enforcer) FromClient(p []byte) (Output, *amqp.Error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	var err error
+	for len(p) > 0 && !e.client.stopped {
+		p, err = e.client.step(p, e.clientFrame, e.clientPayload)
+	}
+	return e.result(err, amqp.DecodeError, "the gateway cannot read a frame")
+}
+
+// FromBroker is FromClient for the other direction. It adds the gateway's own frames,
+// so it must also be called, with no bytes, whenever DetachReady reports true.
+func (e *Enforcer) FromBroker(p []byte) (Output, *amqp.Error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	var err error
+	for !e.broker.stopped {
+		if e.broker.left == 0 && e.detachReady.Load() {
+			if err = e.sendDetaches(); err != nil {
+				e.broker.stopped = true
+				break
+			}
+		}
+		if len(p) == 0 {
+			break
+		}
+		p, err = e.broker.step(p, e.brokerFrame, e.brokerPayload)
+	}
+	return e.result(err, amqp.InternalError, "the gateway cannot read a frame from the broker")
+}
+
+// DetachReady reports whether a refusal may be waiting to go to the client. The broker
+// knows nothing of it and may stay silent, so the caller must not wait for the broker's bytes.
+func (e *Enforcer) DetachReady() bool { return e.detachReady.Load() }
+
+// result returns what the current call has produced. An error that has no AMQP condition gets the one given.
+func (e *Enforcer) result(err error, condition amqp.Condition, context string) (Output, *amqp.Error) {
+	out := e.out
+	e.out = Output{}
+	if err == nil {
+		return out, nil
+	}
+	if reason, ok := errors.AsType[*amqp.Error](err); ok {
+		return out, reason
+	}
+	return out, violation(condition, context+": "+err.Error())
+}
+
+// Regrant makes later decisions use grant. It returns an error if that refuses a link
+// which is attached; the caller then closes the connection.
+func (e *Enforcer) Regrant(grant *policy.Grant) error {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.rules.Grant = grant
+	for s := range e.byClient.all() {
+		for l := range s.byClient.all() {
+			if l.refusal != nil {
+				continue
+			}
+			if denial := e.judgeLink(l); denial != nil {
+				return denial
+			}
+		}
+	}
+	return nil
+}
+
+// charge counts n more bytes, or fewer, as remembered for a session.
+func (e *Enforcer) charge(s *session, n int) error {
+	s.cost += n
+	if e.memory += n; e.memory > maxMemory {
+		return violation(amqp.ResourceLimitExceeded,
+			fmt.Sprintf("the connection's sessions, links and unfinished messages need more than the gateway's limit of %d MiB",
+				maxMemory>>20))
+	}
+	return nil
+}
+
+// violation returns an error that closes the connection.
+func violation(condition amqp.Condition, description string) *amqp.Error {
+	return &amqp.Error{Condition: condition, Description: description}
+}
