@@ -11,7 +11,7 @@ func TestTheLimitOnPipes(t *testing.T) {
 	peers.TryLimit(t, "at once", 64, 10_000, "no pipe", func(_ *testing.T, n int) (err error) {
 		for range n {
 			if p, ok := borrowPipe(); ok {
-				defer p.giveBack()
+				defer p.release()
 			} else {
 				err = errors.New("no pipe")
 			}

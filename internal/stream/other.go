@@ -5,12 +5,11 @@ package stream
 import (
 	"errors"
 	"io"
-	"net"
 )
 
-func returnPages([]byte) {}
+func freePages([]byte) {}
 
-func fastWriter(conn net.Conn) io.Writer { return conn }
+func (s *Stream) socketWriter() io.Writer { return s.socket }
 
 func (s *Stream) pump(deliver func([]byte)) error { return s.pumpPortably(deliver) }
 

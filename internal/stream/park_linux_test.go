@@ -23,10 +23,10 @@ func TestParkResumesOnceWhateverRacesWithIt(t *testing.T) {
 		s.Park(resumed.Done)
 	}
 	resumed.Wait()
-	lot.mu.Lock()
-	defer lot.mu.Unlock()
-	if len(lot.places) > 0 || lot.epoll != nil {
-		t.Errorf("%d streams and the epoll set %v are left", len(lot.places), lot.epoll)
+	poller.mu.Lock()
+	defer poller.mu.Unlock()
+	if len(poller.streams) > 0 || poller.epoll != nil {
+		t.Errorf("%d streams and the epoll set %v are left", len(poller.streams), poller.epoll)
 	}
 }
 
@@ -39,21 +39,18 @@ func TestManyParkedStreamsWakeTogether(t *testing.T) {
 		New(near).Park(resumed.Done)
 		peers = append(peers, far)
 	}
-	lot.mu.Lock() // so that the events pile up
+	poller.mu.Lock() // so that the events pile up
 	for _, far := range peers {
 		far.Close()
 	}
-	lot.mu.Unlock()
+	poller.mu.Unlock()
 	resumed.Wait()
 }
 
 func TestARecordOutlastsAQuietSpell(t *testing.T) {
 	near, far := sockets(t)
-	beneath := New(far)
-	s, peer := secured(t, New(near), beneath)
-	_, err := peer.tls.Write([]byte("cut in two"))
-	check(t, err)
-	record := string(beneath.out)
+	s, peer := secured(t, New(near), New(far))
+	record := encrypt(t, peer, "cut in two")
 	write(t, far, record[:9])
 	var got []byte
 	collect := func(p []byte) { got = append(got, p...) }

@@ -9,9 +9,9 @@ import (
 
 const (
 	bufferSize = 132 << 10
-	// batchSize is the most read at once. Sealed into TLS records it still fits one buffer.
+	// batchSize is the most read at once. Encrypted into TLS records, it still fits one buffer.
 	batchSize = 128 << 10
-	// idleSize is what a connection waits with where readiness cannot be awaited.
+	// idleSize is the buffer with which the portable pump waits.
 	idleSize = 4 << 10
 )
 
@@ -22,7 +22,7 @@ var buffers = sync.Pool{New: func() any { return new(buffer) }}
 var (
 	// ErrSend marks a failure of Splice's destination, not of its source.
 	ErrSend = errors.New("sending failed")
-	// ErrQuiet says that the peer has been silent for a while. The caller goes on through Park.
+	// ErrQuiet says that the peer has been silent for a while. The caller continues with Park.
 	ErrQuiet = errors.New("the peer is quiet")
 )
 
@@ -53,7 +53,7 @@ func (s *Stream) takeReadAhead() []byte {
 // pumpPortably waits with a small buffer and borrows a large one when that fills.
 func (s *Stream) pumpPortably(deliver func([]byte)) error {
 	relay := func(p []byte) (full bool, err error) {
-		if s.state.Load() == closed { // the socket follows a little later
+		if s.state.Load() == closed { // Close may not have reached the socket yet.
 			return false, net.ErrClosed
 		}
 		n, err := s.layer().Read(p)
@@ -76,7 +76,7 @@ func (s *Stream) pumpPortably(deliver func([]byte)) error {
 	}
 }
 
-// Send sends what is held and then p, beneath TLS in one write, and keeps no buffer.
+// Send sends what is held and then p, and keeps no buffer. All the TLS records leave in one write.
 // After a failure the stream can only be closed.
 func (s *Stream) Send(p []byte) error {
 	s.mu.Lock()
@@ -84,15 +84,15 @@ func (s *Stream) Send(p []byte) error {
 	if s.under == nil {
 		return s.pushWith(p)
 	}
-	sealed := buffers.Get().(*buffer)
+	encrypted := buffers.Get().(*buffer)
 	s.under.mu.Lock()
-	s.under.out = append(sealed[:0], s.under.out...)
+	s.under.out = append(encrypted[:0], s.under.out...)
 	s.under.mu.Unlock()
 	err := s.pushWith(p)
 	if sendErr := s.under.Send(nil); err == nil {
 		err = sendErr
 	}
-	buffers.Put(sealed)
+	buffers.Put(encrypted)
 	return err
 }
 
@@ -109,9 +109,9 @@ func (s *Stream) pushWith(p []byte) error {
 		_, err := s.tls.Write(p)
 		return err
 	}
-	if s.fast == nil {
-		s.fast = fastWriter(s.socket)
+	if s.writer == nil {
+		s.writer = s.socketWriter()
 	}
-	_, err := s.fast.Write(p)
+	_, err := s.writer.Write(p)
 	return err
 }

@@ -1,8 +1,14 @@
 package stream
 
 import (
+	"crypto/tls"
 	"errors"
+	"fmt"
+	"io"
 	"net"
+	"os"
+	"runtime/debug"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -45,7 +51,7 @@ func TestReceiveTellsWhenNothingFollows(t *testing.T) {
 	write(t, far, "unasked")
 	want(100, 7, false)
 
-	onSocket(t, near, askWhatIsLeft)
+	onSocket(t, near, enableINQ)
 	write(t, far, "abc")
 	want(2, 2, false)
 	want(1, 1, true)
@@ -96,20 +102,100 @@ func TestPumpFindsAnEndThatCameWithTheData(t *testing.T) {
 }
 
 func TestSendWaitsForRoomAndReportsAReset(t *testing.T) {
-	near, far := sockets(t)
-	s, long := New(near), make([]byte, 16<<20) // more than the kernel would take unread
-	for i := range long {
-		long[i] = byte(i % 251)
-	}
-	sent := make(chan error)
-	go func() { sent <- s.Send(long) }()
-	expect(t, far, string(long))
-	check(t, <-sent)
+	bothWays(t, func(t *testing.T, m mode) {
+		near, far := sockets(t)
+		s, long := m.stream(near), make([]byte, 16<<20) // more than the kernel would take unread
+		for i := range long {
+			long[i] = byte(i % 251)
+		}
+		sent := make(chan error)
+		go func() { sent <- s.Send(long) }()
+		expect(t, far, string(long))
+		check(t, <-sent)
 
-	go func() { sent <- s.Send(long) }()
-	expect(t, far, string(long[:1]))
-	check(t, far.Close())
-	if err := <-sent; !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, syscall.EPIPE) {
-		t.Errorf("Send to a peer that left returned %v", err)
+		go func() { sent <- s.Send(long) }()
+		expect(t, far, string(long[:1]))
+		check(t, far.Close())
+		if err := <-sent; !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, syscall.EPIPE) {
+			t.Errorf("Send to a peer that left returned %v", err)
+		}
+	})
+}
+
+// strictConn makes crypto/tls give up for good after each read error that resumes rejects.
+type strictConn struct {
+	net.Conn
+	resumes func(error) bool
+}
+
+func (c strictConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if err != nil && !c.resumes(err) {
+		err = fmt.Errorf("for good: %w", err) // This is no net.Error, so crypto/tls keeps it.
 	}
+	return n, err
+}
+
+// pumpThroughStrictTLS gives a pump two records, and makes it run out of input inside the second.
+func pumpThroughStrictTLS(t *testing.T, resumes func(error) bool) (string, error) {
+	near, far := sockets(t)
+	shaken := make(chan *Stream, 1)
+	go func() {
+		peer, err := New(far).StartTLS(t.Context(), asClient)
+		if err != nil || peer.Flush() != nil {
+			t.Errorf("the client's handshake: %v", err)
+		}
+		shaken <- peer
+	}()
+	s, err := New(near).StartTLS(t.Context(), func(conn net.Conn) *tls.Conn { return asServer(strictConn{conn, resumes}) })
+	check(t, err)
+	peer := <-shaken
+	first, second := encrypt(t, peer, "first "), encrypt(t, peer, "second")
+	write(t, far, first+second[:9])
+	var got string
+	err = pumpToEnd(s, func(p []byte) {
+		if got += string(p); got == "first " {
+			write(t, far, second[9:])
+			check(t, far.(*net.TCPConn).CloseWrite())
+		}
+	})
+	return got, err
+}
+
+func TestPumpNeedsTLSToResumeOnlyAfterATimeout(t *testing.T) {
+	timeouts := 0
+	got, err := pumpThroughStrictTLS(t, func(err error) bool {
+		timeouts++
+		return os.IsTimeout(err) && errors.Is(err, os.ErrDeadlineExceeded)
+	})
+	if got != "first second" || err != nil || timeouts == 0 {
+		t.Errorf("got %q, %v, after %d timeouts", got, err, timeouts)
+	}
+}
+
+func TestPumpFailsIfTLSLeavesInputUnread(t *testing.T) {
+	if got, err := pumpThroughStrictTLS(t, func(error) bool { return false }); !errors.Is(err, errLeftOver) {
+		t.Errorf("got %q, %v", got, err)
+	}
+}
+
+func TestDisableFastPathTurnsOffEveryTechnique(t *testing.T) {
+	bothWays(t, func(t *testing.T, m mode) {
+		near, far := sockets(t)
+		beneath := m.stream(near)
+		splices := CanSplice(beneath, New(far)) || CanSplice(New(far), beneath)
+		s, peer := secured(t, beneath, New(far))
+		check(t, errors.Join(s.Send([]byte("x")), peer.Send([]byte("y")), peer.CloseWrite()))
+		var stack string
+		check(t, pumpToEnd(s, func([]byte) { stack = string(debug.Stack()) }))
+		for technique, used := range map[string]bool{
+			"splicing":   splices,
+			"raw writes": beneath.writer != io.Writer(near),
+			"polling, which alone reads raw, frees pages and leads to parking": strings.Contains(stack, ").poll("),
+		} {
+			if used == m.portable {
+				t.Errorf("%s: used is %t", technique, used)
+			}
+		}
+	})
 }

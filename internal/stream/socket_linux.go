@@ -2,7 +2,6 @@ package stream
 
 import (
 	"io"
-	"net"
 	"os"
 	"syscall"
 	"unsafe"
@@ -10,11 +9,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The calls that move bytes are raw: the runtime does not hear of them. None can block, yet an ordinary
-// one wakes the runtime's monitor thread, and may last long enough to have a thread woken in its place.
-// A raw call takes addresses as numbers, which is all that package unsafe is here for.
+// The calls that move bytes are raw system calls, which the Go runtime is not told of. An ordinary
+// call wakes the runtime's monitor thread, and may last long enough for that to start another thread
+// in the caller's place. For small messages this costs more than the call itself.
+//
+// Raw calls are safe only if they never block. These rely on package net keeping its sockets
+// non-blocking, and on RawConn keeping a descriptor open during its callback. Package unsafe serves
+// only to give the kernel the addresses of our own buffers, in the form that syscall.RawSyscall allows.
 
-// receive reads what has arrived. After askWhatIsLeft it also reports that nothing follows, not even
+// receive reads what has arrived. After enableINQ it also reports whether nothing follows, not even
 // the end of the stream. The kernel does not count a reset, which then shows at the next call.
 func receive(fd uintptr, p []byte) (n int, emptied bool, err error) {
 	var left struct {
@@ -31,8 +34,11 @@ func receive(fd uintptr, p []byte) (n int, emptied bool, err error) {
 	return n, left.Level == unix.SOL_TCP && left.Type == unix.TCP_CM_INQ && left.bytes == 0, err
 }
 
-// askWhatIsLeft fails before Linux 4.18, where receive then never reports an empty socket.
-func askWhatIsLeft(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_TCP, unix.TCP_INQ, 1) }
+// enableINQ has the kernel report with each read how many bytes are left (TCP_INQ). That saves
+// the second read which would otherwise be needed to learn that the socket is empty. It relies on
+// the kernel counting the end of the stream as one byte. The option does not exist before
+// Linux 4.18, where receive never reports an empty socket.
+func enableINQ(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_TCP, unix.TCP_INQ, 1) }
 
 func transmit(fd uintptr, p []byte) (int, error) {
 	return attempt("write", func() (uintptr, uintptr, syscall.Errno) {
@@ -62,8 +68,8 @@ func attempt(name string, call func() (n, _ uintptr, errno syscall.Errno)) (int,
 	}
 }
 
-// wakeRuntime makes an ordinary system call. The thread that preempts goroutines falls
-// asleep in an idle process and wakes at one of those; till then a flood would hold its core.
+// wakeRuntime makes an ordinary system call. The monitor thread, which preempts goroutines, sleeps
+// in an idle process until there is one. Without it, a peer that never pauses could occupy a core.
 func wakeRuntime() { _, _, _ = unix.Syscall(unix.SYS_GETPID, 0, 0, 0) }
 
 // A rawWriter writes with transmit, for one caller at a time. Its fields spare each call an allocation.
@@ -74,15 +80,15 @@ type rawWriter struct {
 	failure    error
 }
 
-// fastWriter returns the cheapest way to write to conn.
-func fastWriter(conn net.Conn) io.Writer {
-	tcp, ok := conn.(*net.TCPConn)
-	if !ok {
-		return conn
+// socketWriter returns the cheapest way to write to the socket.
+func (s *Stream) socketWriter() io.Writer {
+	tcp := s.fastSocket()
+	if tcp == nil {
+		return s.socket
 	}
 	raw, err := tcp.SyscallConn()
 	if err != nil {
-		return conn
+		return s.socket
 	}
 	w := &rawWriter{raw: raw}
 	w.onWritable = w.sendUnsent

@@ -12,7 +12,7 @@ import (
 
 const (
 	pipeSize = 512 << 10
-	// A peer that stops reading holds a pipe, and the cap on connections leaves only so many files spare.
+	// maxPipes bounds the files that pipes take, because each peer that stops reading holds one.
 	maxPipes = 64
 )
 
@@ -44,7 +44,7 @@ func borrowPipe() (_ pipe, ok bool) {
 	return pipe{r: fds[0], w: fds[1]}, true
 }
 
-func (p pipe) giveBack() {
+func (p pipe) release() {
 	select {
 	case sparePipes <- p:
 	default:
@@ -58,19 +58,23 @@ func (p pipe) close() {
 	<-openPipes
 }
 
-// CanSplice reports whether Splice works between two streams: both are TCP in the clear.
+// CanSplice reports whether Splice works between two streams: both are TCP in the clear, on the fast path.
 func CanSplice(a, b *Stream) bool { return a.clearTCP() != nil && b.clearTCP() != nil }
 
 func (s *Stream) clearTCP() *net.TCPConn {
-	if tcp, ok := s.socket.(*net.TCPConn); ok && s.tls == nil {
-		return tcp
+	if s.tls != nil {
+		return nil
 	}
-	return nil
+	return s.fastSocket()
 }
 
-// Splice is Pump into dst without the bytes entering this process, except while no pipe
-// is to be had. It tells moved how many it has passed on. It returns an error that wraps
-// ErrSend if dst failed, after which Pump can take over, and ErrQuiet as Pump does.
+// Splice is like Pump, but sends the bytes to dst and calls moved with their count. It returns an
+// error that wraps ErrSend if dst failed, after which Pump can take over, and ErrQuiet as Pump does.
+//
+// splice(2) moves the bytes from one socket to the other through a pipe, which saves copying them
+// into this process and out again. io.Copy does the same, but holds a pipe and a goroutine while it
+// waits. Here all connections share a few pipes, and bytes are copied while none is free. That relies
+// on a pipe being empty when it is released, so one that could not be drained is closed.
 func (s *Stream) Splice(dst *Stream, moved func(int)) error {
 	if !CanSplice(s, dst) {
 		return errors.ErrUnsupported
@@ -130,7 +134,7 @@ func (sp *splicer) move(fd uintptr) (n int, emptied bool, err error) {
 			return 0, false, fmt.Errorf("%w: %w", ErrSend, err)
 		}
 	}
-	sp.pipe.giveBack()
+	sp.pipe.release()
 	return n, false, err
 }
 

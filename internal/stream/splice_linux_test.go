@@ -13,7 +13,7 @@ func TestSpliceGoesOnWhenStalledPeersHoldEveryPipe(t *testing.T) {
 		if !ok {
 			break
 		}
-		t.Cleanup(p.giveBack)
+		t.Cleanup(p.release)
 		if held == maxPipes {
 			t.Fatal("the number of pipes has no bound")
 		}

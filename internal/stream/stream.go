@@ -1,7 +1,3 @@
-// Package stream is the byte stream that each leg of a connection uses from
-// accept or dial to close. During the handshake it reads ahead and gathers
-// writes; afterwards Pump, Send and Splice move bytes and hold nothing while idle,
-// on Linux not even a goroutine.
 package stream
 
 import (
@@ -29,23 +25,24 @@ type Stream struct {
 	socket
 	tls     *tls.Conn // nil in the clear
 	under   *Stream   // carries tls's records
-	records *records  // under, as tls reads it
+	records *records  // the view of under that tls reads from
 
 	in     []byte // read ahead and not yet consumed
 	space  []byte // the array that in normally lies in
-	polled bool   // Pump fills in, so reading must not wait
+	polled bool   // Pump supplies in, so a read times out at once when that is empty
 
 	waiting atomic.Bool // a reader is waiting for the peer
 	*shared
-	mu   sync.Mutex // guards out and the order of writes
-	out  []byte     // written and not yet sent
-	fast io.Writer  // Send's way to the socket, from its first use on
+	mu     sync.Mutex // guards out and the order of writes
+	out    []byte     // written and not yet sent
+	writer io.Writer  // what Send writes to, chosen at its first call
 }
 
 // shared is what all layers over one socket have in common.
 type shared struct {
-	state atomic.Int32
-	place atomic.Uint64 // where it was last parked, or 0
+	parkID   atomic.Uint64 // the id under which it was last parked, or 0
+	state    atomic.Int32
+	portable bool // DisableFastPath was called
 }
 
 // The states of a stream.
@@ -56,10 +53,14 @@ const (
 )
 
 // New returns a stream over conn, which it closes when it is closed.
-// A *net.TCPConn gets the fast paths; any other net.Conn works.
+// A *net.TCPConn gets the fast path; any other net.Conn works.
 func New(conn net.Conn) *Stream { return &Stream{socket: conn, shared: new(shared)} }
 
-// layer is what this stream's own bytes pass through next.
+// DisableFastPath selects the portable pump: no raw system calls, splicing, parking or
+// freeing of pages. It must be called before the first Pump, Send or CanSplice.
+func (s *Stream) DisableFastPath() { s.portable = true }
+
+// layer returns what this stream's own bytes pass through next.
 func (s *Stream) layer() io.ReadWriter {
 	if s.tls != nil {
 		return s.tls
@@ -75,7 +76,7 @@ func (s *Stream) Buffered() int { return len(s.in) }
 func (s *Stream) Peek(n int) ([]byte, error) {
 	for len(s.in) < n {
 		if s.polled {
-			return s.in, errWouldBlock
+			return s.in, os.ErrDeadlineExceeded // see decrypt
 		}
 		if len(s.in) == 0 {
 			s.in = s.space
@@ -114,7 +115,7 @@ func (s *Stream) await(p []byte) (int, error) {
 	if s.mu.TryLock() {
 		err := s.push()
 		s.mu.Unlock()
-		// After any other failure the peer's last words may still be there to read.
+		// After any other failure the peer's last bytes may still be there to read.
 		if errors.Is(err, os.ErrDeadlineExceeded) {
 			return 0, err
 		}

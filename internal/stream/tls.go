@@ -37,24 +37,24 @@ const (
 	recordHeaderSize = 5
 )
 
-// largeRecord is the size from which a record is worth returning pages for.
+// largeRecord is the size from which a record is worth freeing pages for.
 const largeRecord = 4 << 10
 
-// records is a stream as crypto/tls sees it. No read crosses the end of a record:
-// crypto/tls keeps its input buffer for life, and doubles it to fit any surplus.
+// records is a stream as crypto/tls sees it. No read crosses the end of a record, because
+// crypto/tls keeps its input buffer as long as the connection, and doubles it to fit any surplus.
 type records struct {
 	*Stream
 	header int // bytes of the current record's header already read
 	left   int // bytes of its body still to read
 
 	large   bool // a record has spread over pages of crypto/tls's buffer
-	resting bool // no record is expected soon
+	freeing bool // a read that finds nothing frees the pages that it is given; see freeRecordBuffer
 }
 
 func (r *records) Read(p []byte) (int, error) {
 	if _, err := r.Peek(1); err != nil {
-		if r.resting { // p is that buffer's free part, which io.Reader lets us use as scratch space
-			returnPages(p)
+		if r.freeing {
+			freePages(p)
 		}
 		return 0, err
 	}
@@ -81,13 +81,3 @@ func (r *records) Read(p []byte) (int, error) {
 // SetWriteDeadline ignores the expired deadline that crypto/tls sets after
 // close_notify, which at that moment is still held here.
 func (*records) SetWriteDeadline(time.Time) error { return nil }
-
-// errWouldBlock tells crypto/tls that the rest of a record has yet to arrive.
-// It keeps its place after a temporary net.Error.
-var errWouldBlock error = wouldBlock{}
-
-type wouldBlock struct{}
-
-func (wouldBlock) Error() string   { return "no more input yet" }
-func (wouldBlock) Timeout() bool   { return false }
-func (wouldBlock) Temporary() bool { return true }

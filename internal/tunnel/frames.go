@@ -18,14 +18,14 @@ const maxInspected = 2048
 // input, withholds it, and fails on what it cannot parse. This one sees the output, with the
 // enforcer's changes or with no policy at all, and must let anything pass.
 type frames struct {
-	left   uint32      // bytes of the current frame still to pass, once its start is understood
-	start  []byte      // the frame's first bytes, until then
-	lost   bool        // the bytes are not AMQP frames, or are not seen
-	closed bool        // a close has begun to pass
-	cause  *amqp.Error // its error, if any
+	left    uint32      // bytes of the current frame still to pass, once its start is understood
+	start   []byte      // the frame's first bytes, until then
+	unknown bool        // the boundaries are unknown, because the bytes are spliced or are not AMQP frames
+	closed  bool        // a close has begun to pass
+	cause   *amqp.Error // its error, if any
 }
 
-func (f *frames) atBoundary() bool { return f.left == 0 && len(f.start) == 0 && !f.lost }
+func (f *frames) atBoundary() bool { return f.left == 0 && len(f.start) == 0 && !f.unknown }
 
 // follow notes that p passes.
 func (f *frames) follow(p []byte) {
@@ -36,7 +36,7 @@ func (f *frames) follow(p []byte) {
 
 // finish follows and returns as much of p as belongs to the current frame.
 func (f *frames) finish(p []byte) []byte {
-	if f.atBoundary() || f.lost || len(p) == 0 {
+	if f.atBoundary() || f.unknown || len(p) == 0 {
 		return nil
 	}
 	return p[:f.advance(p)]
@@ -44,7 +44,7 @@ func (f *frames) finish(p []byte) []byte {
 
 // advance follows p no further than the end of a frame, and returns how far that is.
 func (f *frames) advance(p []byte) int {
-	if f.left == 0 && !f.lost {
+	if f.left == 0 && !f.unknown {
 		seen, start := len(f.start), p
 		if seen > 0 {
 			start = slices.Concat(f.start, p[:min(len(p), maxInspected-seen)])
@@ -56,7 +56,7 @@ func (f *frames) advance(p []byte) int {
 		}
 		f.left, f.start = size-uint32(seen), nil
 	}
-	if f.lost {
+	if f.unknown {
 		return len(p)
 	}
 	n := min(uint64(f.left), uint64(len(p)))
@@ -71,7 +71,7 @@ func (f *frames) inspect(start []byte) (size uint32, understood bool) {
 	}
 	header, err := amqp.ParseFrameHeader(start, amqp.FrameAMQP)
 	if err != nil {
-		f.lost = true
+		f.unknown = true
 		return 0, true
 	}
 	want := int(min(header.Size, maxInspected))
@@ -83,8 +83,8 @@ func (f *frames) inspect(start []byte) (size uint32, understood bool) {
 	}
 	if code == amqp.CodeClose {
 		f.closed = true
-		if farewell, err := amqp.DecodeClose(body); err == nil {
-			f.cause = farewell.Error
+		if closing, err := amqp.DecodeClose(body); err == nil {
+			f.cause = closing.Error
 		}
 	}
 	return header.Size, true

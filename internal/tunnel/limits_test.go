@@ -31,7 +31,7 @@ func inMemory(testing.TB) (*stream.Stream, peer) {
 func TestLimitsOnHowLongAnEndTakes(t *testing.T) {
 	try := func(name string, limit int, begin func(*testing.T, *rig)) {
 		peers.TryLimit(t, name, limit, 3600, "ended", peers.InBubble(func(t *testing.T, n int) error {
-			r := start(t, inMemory, inMemory, nil)
+			r := portable.start(t, inMemory, inMemory, nil)
 			for _, far := range []peer{r.client, r.broker} {
 				go func() { _, _ = io.Copy(io.Discard, far) }()
 			}

@@ -10,14 +10,37 @@ import (
 	"github.com/amqp-gw/amqp-gw/test/peers"
 )
 
+// runningCalls counts the calls of a function on the stacks of all goroutines.
+func runningCalls(t *testing.T, function string) int {
+	var stacks bytes.Buffer
+	check(t, pprof.Lookup("goroutine").WriteTo(&stacks, 2))
+	return bytes.Count(stacks.Bytes(), []byte(function))
+}
+
 // waitUntilParked needs all other tests to stand still, so its callers are not parallel.
 func waitUntilParked(t *testing.T) {
 	t.Helper()
 	peers.Wait(t, "every tunnel to leave its goroutines", func() bool {
-		var stacks bytes.Buffer
-		check(t, pprof.Lookup("goroutine").WriteTo(&stacks, 2))
-		return !bytes.Contains(stacks.Bytes(), []byte("tunnel.(*Tunnel)."))
+		return runningCalls(t, "tunnel.(*Tunnel).") == 0
 	})
+}
+
+func TestAPortableTunnelUsesThePortablePumpInBothDirections(t *testing.T) {
+	var rigs []*rig
+	for _, legs := range [][2]transport{{overTCP, overTCP}, {overTLS, overTCP}, {overTLS, overTLS}} {
+		rigs = append(rigs, portable.start(t, legs[0], legs[1], nil))
+	}
+	for _, r := range rigs {
+		r.begin(t)
+	}
+	if n := runningCalls(t, ").pumpPortably("); n != 2*len(rigs) {
+		t.Errorf("%d of %d directions use the portable pump", n, 2*len(rigs))
+	}
+	for _, r := range rigs { // A spliced tunnel would close without these frames.
+		r.Close(drain)
+		expectLast(t, r.client, closeFrame(&drain))
+		expectLast(t, r.broker, closeFrame(nil))
+	}
 }
 
 func TestAQuietTunnelNeedsNoGoroutineAndMissesNothing(t *testing.T) {
@@ -28,7 +51,7 @@ func TestAQuietTunnelNeedsNoGoroutineAndMissesNothing(t *testing.T) {
 	var woken, hungUp, closed []*rig
 	for _, legs := range [][2]transport{{overTCP, overTCP}, {overTLS, overTCP}, {overTLS, overTLS}} {
 		for _, rigs := range []*[]*rig{&woken, &hungUp, &closed} {
-			*rigs = append(*rigs, start(t, legs[0], legs[1], nil))
+			*rigs = append(*rigs, fast.start(t, legs[0], legs[1], nil))
 		}
 	}
 	for _, r := range woken { // fall quiet in the middle of a frame

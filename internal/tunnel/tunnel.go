@@ -1,5 +1,10 @@
 // Package tunnel moves bytes between a client and a broker once both have sent
 // their open. Under a policy, package enforce judges the frames on their way.
+//
+// Each direction reads from one leg and sends to the other on the same goroutine, so a peer
+// that stops reading slows down the other one and nothing queues up in between. When a source
+// ends, the other peer sees a half-close, and a timer bounds how long the other direction lasts.
+// When both have ended, the tunnel closes both legs and reports the first cause.
 package tunnel
 
 import (
@@ -42,6 +47,8 @@ type Options struct {
 	Client, Broker         *stream.Stream
 	ClientOpen, BrokerOpen amqp.Open
 	Rules                  *Rules // nil for no policy
+	// Portable turns off the fast path of both streams, as [stream.Stream.DisableFastPath] describes.
+	Portable bool
 }
 
 // Party names who ended a connection.
@@ -76,20 +83,24 @@ type Tunnel struct {
 	done     func(Result)
 }
 
-// A leg is a peer and the state of what is sent to it.
+// A leg is the connection to one peer, with the state of what is sent to it.
 type leg struct {
 	party    Party
 	stream   *stream.Stream
 	received atomic.Int64 // bytes
 	splicing bool         // what it sends is spliced
 
-	mu     sync.Mutex // held while sending
-	frames frames
-	shut   bool // nothing more is sent
+	mu          sync.Mutex // held while sending
+	frames      frames
+	writeClosed bool // nothing more is sent
 }
 
 // New prepares a tunnel, and clears the streams' deadlines. Start must follow.
 func New(o Options) *Tunnel {
+	if o.Portable {
+		o.Client.DisableFastPath()
+		o.Broker.DisableFastPath()
+	}
 	t := &Tunnel{
 		client:  leg{party: Client, stream: o.Client},
 		broker:  leg{party: Broker, stream: o.Broker},
@@ -99,8 +110,8 @@ func New(o Options) *Tunnel {
 		t.enforcer = enforce.New(*o.Rules, o.ClientOpen, o.BrokerOpen)
 	}
 	for _, l := range []*leg{&t.client, &t.broker} {
-		l.splicing, l.frames.lost = t.spliced, t.spliced
-		_ = l.stream.SetDeadline(time.Time{}) // a dead socket shows at its first read
+		l.splicing, l.frames.unknown = t.spliced, t.spliced
+		_ = l.stream.SetDeadline(time.Time{}) // A dead socket fails at its first read too.
 	}
 	return t
 }
@@ -137,7 +148,7 @@ func (t *Tunnel) Close(reason amqp.Error) {
 	if !t.closing.CompareAndSwap(nil, &reason) {
 		return
 	}
-	t.blame(Gateway, reason.Description)
+	t.recordCause(Gateway, reason.Description)
 	if t.spliced {
 		t.abort()
 		return
@@ -145,25 +156,26 @@ func (t *Tunnel) Close(reason amqp.Error) {
 	t.endWithin(CloseTimeout)
 	for _, send := range []func([]byte){t.sendToClient, t.sendToBroker} {
 		go func() {
-			defer t.contain()
+			defer t.recoverPanic()
 			send(nil)
 		}()
 	}
 }
 
-// run carries one direction until its source ends. It leaves its goroutine while that is quiet.
+// run relays one direction until its source ends. While the source is quiet,
+// the goroutine ends, and Park calls run again on a new one.
 func (t *Tunnel) run(from, to *leg) {
 	stack.ForRelay()
-	if t.carry(from, to) {
+	if t.relay(from, to) {
 		from.stream.Park(func() { t.run(from, to) })
 	} else {
 		t.finish()
 	}
 }
 
-// carry reports whether the source has only fallen quiet.
-func (t *Tunnel) carry(from, to *leg) (quiet bool) {
-	defer t.contain()
+// relay moves bytes until the source ends or falls quiet, and reports which.
+func (t *Tunnel) relay(from, to *leg) (quiet bool) {
+	defer t.recoverPanic()
 	var err error
 	if from.splicing {
 		err = from.stream.Splice(to.stream, func(n int) { from.received.Add(int64(n)) })
@@ -171,11 +183,11 @@ func (t *Tunnel) carry(from, to *leg) (quiet bool) {
 	}
 	if errors.Is(err, stream.ErrSend) {
 		to.mu.Lock()
-		t.lose(to, err)
+		t.sendFailed(to, err)
 		to.mu.Unlock()
 	}
 	// Even when nothing can be passed on, reading goes on: a socket
-	// closed with input unread sends a reset, which can eat the last frames.
+	// closed with input unread sends a reset, which can discard the last frames.
 	if !from.splicing {
 		send := t.sendToClient
 		if to == &t.broker {
@@ -208,7 +220,7 @@ func (t *Tunnel) sendToClient(p []byte) { t.pass(&t.client, p, (*enforce.Enforce
 func (t *Tunnel) pass(to *leg, p []byte, filter func(*enforce.Enforcer, []byte) (enforce.Output, *amqp.Error)) bool {
 	to.mu.Lock()
 	defer to.mu.Unlock()
-	if to.shut {
+	if to.writeClosed {
 		return false
 	}
 	if t.enforcer == nil || to == &t.broker && t.closing.Load() != nil {
@@ -218,7 +230,7 @@ func (t *Tunnel) pass(to *leg, p []byte, filter func(*enforce.Enforcer, []byte) 
 	out, violation := filter(t.enforcer, p)
 	defer out.Release()
 	if violation != nil {
-		t.endWithin(CloseTimeout) // what came before the violation is still sent, which may block
+		t.endWithin(CloseTimeout) // What came before the violation is still sent, and that may block.
 		defer t.Close(*violation)
 	}
 	t.send(to, out.Bytes())
@@ -234,10 +246,10 @@ func (t *Tunnel) send(to *leg, p []byte) {
 	closed := to.frames.closed
 	to.frames.follow(p)
 	if to.frames.closed && !closed {
-		t.blameForClose(to)
+		t.recordPeerClose(to)
 	}
 	if err := to.stream.Send(p); err != nil {
-		t.lose(to, err)
+		t.sendFailed(to, err)
 	}
 }
 
@@ -251,31 +263,32 @@ func (t *Tunnel) sendLast(to *leg, p []byte, reason *amqp.Error) {
 		p = amqp.AppendFrame(p[:len(p):len(p)], amqp.FrameAMQP, 0, amqp.Close{Error: reason}.Encode(), nil)
 	}
 	if err := to.stream.Send(p); err != nil {
-		t.lose(to, err)
-	} else if to == &t.broker || to.frames.atBoundary() || to.frames.lost {
+		t.sendFailed(to, err)
+	} else if to == &t.broker || to.frames.atBoundary() || to.frames.unknown {
 		to.closeWrite()
 	}
 }
 
 // closeWrite tells the peer that nothing more will come. The caller holds l.mu.
 func (l *leg) closeWrite() {
-	if l.shut {
+	if l.writeClosed {
 		return
 	}
-	l.shut = true
+	l.writeClosed = true
 	if errors.Is(l.stream.CloseWrite(), errors.ErrUnsupported) {
 		_ = l.stream.Close()
 	}
 }
 
-// lose gives up sending to a peer, whose last bytes may yet be read. The caller holds l.mu.
-func (t *Tunnel) lose(l *leg, err error) {
-	l.shut = true
-	t.broke(l, err)
+// sendFailed stops sending to a peer. What it sent last may still be read. The caller holds l.mu.
+func (t *Tunnel) sendFailed(l *leg, err error) {
+	l.writeClosed = true
+	t.legFailed(l, err)
 }
 
-func (t *Tunnel) broke(l *leg, err error) {
-	t.blame(l.party, fmt.Sprintf("the connection to the %s broke: %v", l.party, err))
+// legFailed records a failed read or write, and limits how long the other direction may go on.
+func (t *Tunnel) legFailed(l *leg, err error) {
+	t.recordCause(l.party, fmt.Sprintf("the connection to the %s broke: %v", l.party, err))
 	if l == &t.client {
 		t.endWithin(CloseTimeout)
 	} else {
@@ -283,24 +296,24 @@ func (t *Tunnel) broke(l *leg, err error) {
 	}
 }
 
-// sourceEnded carries the end of one peer's stream through to the other.
+// sourceEnded passes the end of one peer's stream through to the other.
 func (t *Tunnel) sourceEnded(from, to *leg, err error) {
 	if err != nil {
-		t.broke(from, err)
+		t.legFailed(from, err)
 	} else {
-		t.blame(from.party, "the "+string(from.party)+" hung up")
+		t.recordCause(from.party, "the "+string(from.party)+" hung up")
 		t.endWithin(halfCloseTimeout)
 	}
 	to.mu.Lock()
 	defer to.mu.Unlock()
-	if !to.shut && t.closing.Load() != nil {
+	if !to.writeClosed && t.closing.Load() != nil {
 		t.send(to, nil)
 	}
 	to.closeWrite()
 }
 
-// blameForClose notes that the peer opposite to has sent a close.
-func (t *Tunnel) blameForClose(to *leg) {
+// recordPeerClose records that a close from the other peer is being sent to this leg.
+func (t *Tunnel) recordPeerClose(to *leg) {
 	by := Client
 	if to == &t.client {
 		by = Broker
@@ -309,11 +322,11 @@ func (t *Tunnel) blameForClose(to *leg) {
 	if cause := to.frames.cause; cause != nil {
 		reason += fmt.Sprintf(" with the error %.400q", cause.Error())
 	}
-	t.blame(by, reason)
+	t.recordCause(by, reason)
 }
 
-// blame records why the tunnel ends. The first cause counts.
-func (t *Tunnel) blame(by Party, reason string) {
+// recordCause records why the tunnel ends. The first cause counts.
+func (t *Tunnel) recordCause(by Party, reason string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.result.By == "" {
@@ -341,8 +354,8 @@ func (t *Tunnel) abort() {
 	_ = t.broker.stream.Close()
 }
 
-// contain, when deferred, turns a panic into the end of this tunnel alone.
-func (t *Tunnel) contain() {
+// recoverPanic, when deferred, turns a panic into the end of this tunnel alone.
+func (t *Tunnel) recoverPanic() {
 	value := recover()
 	if value == nil {
 		return

@@ -89,8 +89,18 @@ type rig struct {
 	results        chan Result
 }
 
-func start(t testing.TB, client, broker transport, rules *Rules, before ...func(Options, *rig)) *rig {
-	r, options := &rig{results: make(chan Result, 1)}, Options{Rules: rules}
+// A mode says whether the fast path is on.
+type mode struct{ portable bool }
+
+var fast, portable = mode{}, mode{portable: true}
+
+func bothWays(t *testing.T, test func(*testing.T, mode)) {
+	t.Run("fast", func(t *testing.T) { test(t, fast) })
+	t.Run("portable", func(t *testing.T) { test(t, portable) })
+}
+
+func (m mode) start(t testing.TB, client, broker transport, rules *Rules, before ...func(Options, *rig)) *rig {
+	r, options := &rig{results: make(chan Result, 1)}, Options{Rules: rules, Portable: m.portable}
 	options.Client, r.client = client(t)
 	options.Broker, r.broker = broker(t)
 	for _, prepare := range before {
@@ -109,14 +119,17 @@ func (r *rig) endedBy(t *testing.T, by Party, reason string) {
 	}
 }
 
-func eachTransport(t *testing.T, test func(t *testing.T, client, broker transport)) {
+func eachTransport(t *testing.T, test func(t *testing.T, m mode, client, broker transport)) {
 	for name, pair := range map[string][2]transport{
-		"spliced":  {overTCP, overTCP},
-		"TLS":      {overTLS, overTCP},
-		"TLS both": {overTLS, overTLS},
-		"portable": {withTLS(overOther), overOther},
+		"TCP":       {overTCP, overTCP},
+		"TLS":       {overTLS, overTCP},
+		"TLS both":  {overTLS, overTLS},
+		"no socket": {withTLS(overOther), overOther},
 	} {
-		t.Run(name, func(t *testing.T) { t.Parallel(); test(t, pair[0], pair[1]) })
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			bothWays(t, func(t *testing.T, m mode) { test(t, m, pair[0], pair[1]) })
+		})
 	}
 }
 
@@ -174,8 +187,8 @@ func (r *rig) flood(t *testing.T, from peer) {
 }
 
 func TestBytesAndHalfClosesPass(t *testing.T) {
-	eachTransport(t, func(t *testing.T, client, broker transport) {
-		r := start(t, client, broker, nil, func(o Options, r *rig) {
+	eachTransport(t, func(t *testing.T, m mode, client, broker transport) {
+		r := m.start(t, client, broker, nil, func(o Options, r *rig) {
 			for s, far := range map[*stream.Stream]peer{o.Client: r.client, o.Broker: r.broker} {
 				send(t, far, []byte("open, ahead"))
 				expect(t, s, []byte("open, "))
@@ -201,8 +214,8 @@ func TestBytesAndHalfClosesPass(t *testing.T) {
 }
 
 func TestABrokersLastWordsSurviveItsReset(t *testing.T) {
-	eachTransport(t, func(t *testing.T, client, _ transport) {
-		r := start(t, client, overTCP, nil)
+	eachTransport(t, func(t *testing.T, m mode, client, _ transport) {
+		r := m.start(t, client, overTCP, nil)
 		r.flood(t, r.client)
 		farewell := closeFrame(&amqp.Error{Condition: amqp.InternalError})
 		send(t, r.broker, farewell)
@@ -213,95 +226,108 @@ func TestABrokersLastWordsSurviveItsReset(t *testing.T) {
 }
 
 func TestAHalfClosedTunnelHasADeadline(t *testing.T) {
-	r := start(t, overTLS, overTCP, nil)
-	check(t, r.client.CloseWrite())
-	if _, err := r.broker.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
-		t.Fatal(err)
-	}
-	r.mu.Lock()
-	if left := time.Until(r.deadline); left > halfCloseTimeout || !r.timer.Reset(0) {
-		t.Errorf("no timer was running, or one for %v", left)
-	}
-	r.mu.Unlock()
-	r.endedBy(t, Client, "hung up")
+	bothWays(t, func(t *testing.T, m mode) {
+		r := m.start(t, overTLS, overTCP, nil)
+		check(t, r.client.CloseWrite())
+		if _, err := r.broker.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
+			t.Fatal(err)
+		}
+		r.mu.Lock()
+		if left := time.Until(r.deadline); left > halfCloseTimeout || !r.timer.Reset(0) {
+			t.Errorf("no timer was running, or one for %v", left)
+		}
+		r.mu.Unlock()
+		r.endedBy(t, Client, "hung up")
+	})
 }
 
 func TestCloseWaitsForTheClientsFrameBoundary(t *testing.T) {
-	for _, cut := range []int{0, 3, 9, 30} {
-		r := start(t, overTLS, overTCP, nil)
-		send(t, r.broker, transfer, transfer[:cut])
-		expect(t, r.client, transfer, transfer[:cut])
-		r.Close(drain)
-		send(t, r.client, transfer)
-		send(t, r.broker, transfer[cut:], transfer)
-		expectLast(t, r.broker, closeFrame(nil))
-		if cut > 0 {
-			expect(t, r.client, transfer[cut:])
+	bothWays(t, func(t *testing.T, m mode) {
+		for _, cut := range []int{0, 3, 9, 30} {
+			r := m.start(t, overTLS, overTCP, nil)
+			send(t, r.broker, transfer, transfer[:cut])
+			expect(t, r.client, transfer, transfer[:cut])
+			r.Close(drain)
+			send(t, r.client, transfer)
+			send(t, r.broker, transfer[cut:], transfer)
+			expectLast(t, r.broker, closeFrame(nil))
+			if cut > 0 {
+				expect(t, r.client, transfer[cut:])
+			}
+			expectLast(t, r.client, closeFrame(&drain))
+			r.endedBy(t, Gateway, "draining")
 		}
-		expectLast(t, r.client, closeFrame(&drain))
-		r.endedBy(t, Gateway, "draining")
-	}
+	})
 }
 
 func TestCloseNeverCompletesTheClientsFrame(t *testing.T) {
-	r := start(t, overTLS, overTCP, nil)
-	send(t, r.client, transfer[:30])
-	expect(t, r.broker, transfer[:30])
-	r.Close(drain)
-	send(t, r.client, transfer[30:])
-	expectLast(t, r.broker)
-	expectLast(t, r.client, closeFrame(&drain))
+	bothWays(t, func(t *testing.T, m mode) {
+		r := m.start(t, overTLS, overTCP, nil)
+		send(t, r.client, transfer[:30])
+		expect(t, r.broker, transfer[:30])
+		r.Close(drain)
+		send(t, r.client, transfer[30:])
+		expectLast(t, r.broker)
+		expectLast(t, r.client, closeFrame(&drain))
+	})
 }
 
 func TestNoCloseFollowsTheBrokers(t *testing.T) {
-	r := start(t, overTLS, overTCP, nil)
-	reason := amqp.Error{Condition: amqp.NotAllowed, Description: "no\nway"}
-	_, fields, _ := amqp.Close{Error: &reason}.Encode().Described()
-	farewell := frame(slices.Concat([]byte{1, 2, 3, 4, 0}, amqp.Symbol("amqp:close:list"), fields))
-	farewell[4]++ // the first four bytes are an extended header
-	for i := range farewell {
-		send(t, r.broker, farewell[i:i+1])
-		expect(t, r.client, farewell[i:i+1])
-	}
-	r.Close(drain)
-	expectLast(t, r.client)
-	expectLast(t, r.broker, closeFrame(nil))
-	r.endedBy(t, Broker, `closed the connection with the error "amqp:not-allowed: no\nway"`)
+	bothWays(t, func(t *testing.T, m mode) {
+		r := m.start(t, overTLS, overTCP, nil)
+		reason := amqp.Error{Condition: amqp.NotAllowed, Description: "no\nway"}
+		_, fields, _ := amqp.Close{Error: &reason}.Encode().Described()
+		farewell := frame(slices.Concat([]byte{1, 2, 3, 4, 0}, amqp.Symbol("amqp:close:list"), fields))
+		farewell[4]++ // the first four bytes are an extended header
+		for i := range farewell {
+			send(t, r.broker, farewell[i:i+1])
+			expect(t, r.client, farewell[i:i+1])
+		}
+		r.Close(drain)
+		expectLast(t, r.client)
+		expectLast(t, r.broker, closeFrame(nil))
+		r.endedBy(t, Broker, `closed the connection with the error "amqp:not-allowed: no\nway"`)
+	})
 }
 
 func TestCloseIsBoundedWhateverThePeersDo(t *testing.T) {
 	t.Parallel()
-	var rigs []*rig
-	for _, client := range []transport{overTCP, overTLS, overOther} {
-		stalled := start(t, client, overTCP, nil)
-		stalled.flood(t, stalled.client)
-		stalled.flood(t, stalled.broker)
-		midFrame := start(t, client, overTCP, nil)
-		send(t, midFrame.broker, transfer[:30])
-		expect(t, midFrame.client, transfer[:30])
-		rigs = append(rigs, stalled, midFrame)
-	}
-	for _, r := range rigs {
-		r.Close(drain)
-	}
-	for _, r := range rigs {
-		r.endedBy(t, Gateway, "draining")
-	}
+	bothWays(t, func(t *testing.T, m mode) {
+		t.Parallel()
+		var rigs []*rig
+		for _, client := range []transport{overTCP, overTLS, overOther} {
+			stalled := m.start(t, client, overTCP, nil)
+			stalled.flood(t, stalled.client)
+			stalled.flood(t, stalled.broker)
+			midFrame := m.start(t, client, overTCP, nil)
+			send(t, midFrame.broker, transfer[:30])
+			expect(t, midFrame.client, transfer[:30])
+			rigs = append(rigs, stalled, midFrame)
+		}
+		for _, r := range rigs {
+			r.Close(drain)
+		}
+		for _, r := range rigs {
+			r.endedBy(t, Gateway, "draining")
+		}
+	})
 }
 
 func TestCloseMayComeBeforeStartAndAfterTheEnd(t *testing.T) {
-	var options Options
-	var client, broker peer
-	options.Client, client = overTLS(t)
-	options.Broker, broker = overTCP(t)
-	send(t, options.Client, []byte("open"))
-	tunnel, done := New(options), make(chan Result)
-	tunnel.Close(drain)
-	tunnel.Start(func(r Result) { done <- r })
-	expectLast(t, client, []byte("open"), closeFrame(&drain))
-	expectLast(t, broker, closeFrame(nil))
-	<-done
-	tunnel.Close(drain)
+	bothWays(t, func(t *testing.T, m mode) {
+		options := Options{Portable: m.portable}
+		var client, broker peer
+		options.Client, client = overTLS(t)
+		options.Broker, broker = overTCP(t)
+		send(t, options.Client, []byte("open"))
+		tunnel, done := New(options), make(chan Result)
+		tunnel.Close(drain)
+		tunnel.Start(func(r Result) { done <- r })
+		expectLast(t, client, []byte("open"), closeFrame(&drain))
+		expectLast(t, broker, closeFrame(nil))
+		<-done
+		tunnel.Close(drain)
+	})
 }
 
 func rules(t testing.TB) *Rules {
@@ -325,8 +351,8 @@ func (r *rig) begin(t testing.TB) {
 }
 
 func TestRulesAnswerTheClientAndCloseOnAViolation(t *testing.T) {
-	eachTransport(t, func(t *testing.T, client, broker transport) {
-		r := start(t, client, broker, rules(t))
+	eachTransport(t, func(t *testing.T, m mode, client, broker transport) {
+		r := m.start(t, client, broker, rules(t))
 		r.begin(t)
 		send(t, r.client, attachTo("secret"))
 		next := func(want amqp.Code) {
@@ -347,21 +373,25 @@ func TestRulesAnswerTheClientAndCloseOnAViolation(t *testing.T) {
 }
 
 func TestAPanicEndsOnlyItsTunnel(t *testing.T) {
-	faulty := rules(t)
-	faulty.Denied = func(Denial) { panic("a bug") }
-	r := start(t, overTLS, overTCP, faulty)
-	r.begin(t)
-	send(t, r.client, attachTo("secret"))
-	if got := <-r.results; got.By != Gateway || got.Panic == nil || !strings.Contains(got.Panic.Error(), "a bug") {
-		t.Errorf("result %+v", got)
-	}
-	expectLast(t, r.broker)
+	bothWays(t, func(t *testing.T, m mode) {
+		faulty := rules(t)
+		faulty.Denied = func(Denial) { panic("a bug") }
+		r := m.start(t, overTLS, overTCP, faulty)
+		r.begin(t)
+		send(t, r.client, attachTo("secret"))
+		if got := <-r.results; got.By != Gateway || got.Panic == nil || !strings.Contains(got.Panic.Error(), "a bug") {
+			t.Errorf("result %+v", got)
+		}
+		expectLast(t, r.broker)
+	})
 }
 
 func TestRegrantNeedsRulesFromTheStart(t *testing.T) {
-	r := start(t, overTCP, overTCP, nil)
-	if err := r.Regrant(rules(t).Grant); !errors.Is(err, ErrUnwatched) {
-		t.Errorf("a new policy: %v", err)
-	}
-	check(t, r.Regrant(nil))
+	bothWays(t, func(t *testing.T, m mode) {
+		r := m.start(t, overTCP, overTCP, nil)
+		if err := r.Regrant(rules(t).Grant); !errors.Is(err, ErrUnwatched) {
+			t.Errorf("a new policy: %v", err)
+		}
+		check(t, r.Regrant(nil))
+	})
 }

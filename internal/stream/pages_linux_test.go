@@ -10,13 +10,13 @@ import (
 	"testing"
 )
 
-func TestReturnPagesTouchesNothingOutsideItsSlice(t *testing.T) {
+func TestFreePagesTouchesNothingOutsideItsSlice(t *testing.T) {
 	page := os.Getpagesize()
 	all := make([]byte, 16*page)
 	for _, from := range []int{0, 1, page - 1, page, page + page/2} {
 		for _, size := range []int{0, 1, page - 1, page, page + 1, 2*page - 1, 4*page + page/2} {
 			copy(all, bytes.Repeat([]byte{1}, len(all)))
-			returnPages(all[from : from+size])
+			freePages(all[from : from+size])
 			zeros := bytes.Count(all, []byte{0})
 			if zeros != bytes.Count(all[from:from+size], []byte{0}) || zeros%page != 0 || size-zeros > 2*(page-1) {
 				t.Errorf("%d bytes from %d on: %d were returned", size, from, zeros)
@@ -55,12 +55,6 @@ func TestAQuietStreamReturnsItsRecordBufferAndLosesNothing(t *testing.T) {
 	s, err := New(near).StartTLS(t.Context(), func(conn net.Conn) *tls.Conn { spy.Conn = conn; return asServer(&spy) })
 	check(t, err)
 	peer, text := <-shaken, strings.Repeat("x", 16<<10)
-	seal := func() string {
-		_, err := peer.tls.Write([]byte(text))
-		check(t, err)
-		defer func() { beneath.out = nil }()
-		return string(beneath.out)
-	}
 	var got []byte
 	pumpUntilQuiet := func(records int) {
 		t.Helper()
@@ -70,7 +64,7 @@ func TestAQuietStreamReturnsItsRecordBufferAndLosesNothing(t *testing.T) {
 		}
 	}
 
-	first, second := seal(), seal()
+	first, second := encrypt(t, peer, text), encrypt(t, peer, text)
 	write(t, far, first+second[:12<<10])
 	pumpUntilQuiet(1)
 	write(t, far, second[12<<10:])
@@ -78,6 +72,6 @@ func TestAQuietStreamReturnsItsRecordBufferAndLosesNothing(t *testing.T) {
 	if left := bytes.Count(spy.lent, []byte("x")); len(spy.lent) < len(text) || left > 4096 {
 		t.Errorf("%d bytes of the last record are left in a buffer of %d", left, len(spy.lent))
 	}
-	write(t, far, seal())
+	write(t, far, encrypt(t, peer, text))
 	pumpUntilQuiet(3)
 }
