@@ -6,7 +6,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strconv"
-	"strings"
 	"sync"
 	"testing"
 )
@@ -41,28 +40,17 @@ func nodeCommand(t testing.TB, script string, args ...string) *exec.Cmd {
 	return exec.Command(Need(t, "node"), append([]string{driverFile(t, script)}, args...)...)
 }
 
-// startDriver talks to a program that answers each line of its input with one line.
+// startDriver talks to one of the programs in drivers/.
 func startDriver(t testing.TB, cmd *exec.Cmd) driver {
 	t.Helper()
-	input, err := cmd.StdinPipe()
-	if err != nil {
-		t.Fatal(err)
-	}
-	var output syncBuffer
-	cmd.Stdout = &output
-	process := Start(t, cmd)
-	consumed := 0
+	d := startDialogue(t, cmd)
 	return func(c command) (r reply) {
 		t.Helper()
-		if err := json.NewEncoder(input).Encode(c); err != nil {
+		question, err := json.Marshal(c)
+		if err != nil {
 			t.Fatal(err)
 		}
-		var line string
-		process.WaitUntil(t, "the client to "+c.Op, func() (whole bool) {
-			line, _, whole = strings.Cut(output.String()[consumed:], "\n")
-			return whole
-		})
-		consumed += len(line) + 1
+		line := d.ask(t, "the client to "+c.Op, string(question))
 		if err := json.Unmarshal([]byte(line), &r); err != nil {
 			t.Fatalf("the client answered %.200q: %v", line, err)
 		}

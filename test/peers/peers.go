@@ -5,6 +5,7 @@
 package peers
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"net"
 	"os"
@@ -37,6 +38,17 @@ func Missing(t testing.TB, peer string) {
 		t.Fatalf("%s is missing, and REQUIRE_PEERS=1", peer)
 	}
 	t.Skipf("%s is missing; test/run installs it", peer)
+}
+
+// installed returns the folder in which test/install-peers has put a peer, or calls Missing.
+func installed(t testing.TB, peer string) string {
+	t.Helper()
+	cache := cmp.Or(os.Getenv("XDG_CACHE_HOME"), filepath.Join(os.Getenv("HOME"), ".cache"))
+	dir := filepath.Join(cache, "amqp-gw", peer)
+	if _, err := os.Stat(filepath.Join(dir, "installed")); err != nil {
+		Missing(t, peer)
+	}
+	return dir
 }
 
 var startDir, _ = os.Getwd()

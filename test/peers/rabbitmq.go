@@ -1,8 +1,8 @@
 package peers
 
 import (
+	"cmp"
 	"crypto/rand"
-	"encoding/json"
 	"fmt"
 	"os"
 	"os/exec"
@@ -15,7 +15,8 @@ import (
 )
 
 // Users are the accounts that each broker has. RabbitMQ lets them use the vhosts "/" and
-// OtherVHost, except that bob has "/" only. It also has its usual guest.
+// OtherVHost, except that bob has "/" only, and tags service as an impersonator. It also has
+// its usual guest.
 var Users = []string{"alice", "bob", "service"}
 
 // OtherVHost is RabbitMQ's second vhost.
@@ -36,6 +37,7 @@ type RabbitMQ struct {
 	CAFile              string
 
 	owner    testing.TB
+	programs rabbitPrograms
 	dir      string
 	cookie   string
 	distPort int
@@ -43,24 +45,65 @@ type RabbitMQ struct {
 	server   *Process
 }
 
-// SharedRabbitMQ returns the broker that all tests of the binary share.
-var SharedRabbitMQ = Once(func(t testing.TB) *RabbitMQ { return StartRabbitMQ(t) })
+// SharedRabbitMQ returns the RabbitMQ3 that all tests of the binary share.
+func SharedRabbitMQ(t testing.TB) *RabbitMQ {
+	t.Helper()
+	return RabbitMQ3.Shared(t).RabbitMQ
+}
 
-// The script on PATH would switch to the system's user and folders.
-const rabbitServer = "/usr/lib/rabbitmq/bin/rabbitmq-server"
-
-// StartRabbitMQ starts a broker for one test, with more lines for rabbitmq.conf. It costs
-// about ten seconds of processor time.
+// StartRabbitMQ starts a RabbitMQ3 for one test, with more lines for rabbitmq.conf.
 func StartRabbitMQ(t testing.TB, config ...string) *RabbitMQ {
 	t.Helper()
-	Need(t, rabbitServer)
+	return RabbitMQ3.Start(t, BrokerConfig{Lines: config}).RabbitMQ
+}
+
+// OlderAddresses is the line of configuration with which RabbitMQNewest reads the address forms of
+// RabbitMQ 3, as RabbitMQ4 does by default.
+const OlderAddresses = "deprecated_features.permit.amqp_address_v1 = true"
+
+// rabbitPrograms are the files of one installation.
+type rabbitPrograms struct {
+	server, epmd, erlCall string
+	env                   []string
+}
+
+// findRabbitMQ looks in a folder of test/install-peers, or without one in the system.
+func findRabbitMQ(t testing.TB, folder string) rabbitPrograms {
+	t.Helper()
+	if folder == "" {
+		// The rabbitmq-server on PATH would switch to the system's user and folders.
+		server := Need(t, "/usr/lib/rabbitmq/bin/rabbitmq-server")
+		return rabbitPrograms{server, Need(t, "epmd"), Need(t, "erl_call"), []string{"PATH=" + os.Getenv("PATH")}}
+	}
+	dir := installed(t, folder)
+	return rabbitPrograms{dir + "/server/sbin/rabbitmq-server", dir + "/bin/epmd", dir + "/bin/erl_call", []string{
+		"PATH=" + dir + "/bin:" + os.Getenv("PATH"),
+		"RABBITMQ_PLUGINS_DIR=" + dir + "/server/plugins",
+	}}
+}
+
+func rabbitProduct(name, folder string) *Product {
+	return newProduct(name, FamilyRabbitMQ, "rabbitmq", func(t testing.TB, config BrokerConfig) *Broker {
+		t.Helper()
+		if folder != "" {
+			// RabbitMQ 3 offers it without being told.
+			config.Lines = append([]string{"auth_mechanisms.3 = ANONYMOUS"}, config.Lines...)
+		}
+		r := startRabbitMQ(t, findRabbitMQ(t, folder), config)
+		version := r.Eval(t, `[list_to_binary(rabbit_misc:version())]`)
+		return &Broker{Nodes: r, Version: version[0], Address: r.Address, RabbitMQ: r}
+	})
+}
+
+func startRabbitMQ(t testing.TB, programs rabbitPrograms, config BrokerConfig) *RabbitMQ {
+	t.Helper()
 	r := &RabbitMQ{
 		Address: FreeAddress(t), TLSAddress: FreeAddress(t), CA: devca.New("broker CA"),
-		owner: t, dir: t.TempDir(), cookie: rand.Text(), distPort: FreePort(t), epmdPort: FreePort(t),
+		owner: t, programs: programs, dir: t.TempDir(), cookie: rand.Text(), distPort: FreePort(t), epmdPort: FreePort(t),
 	}
 	r.URL, r.TLSURL, r.CAFile = "amqp://"+r.Address, "amqps://"+r.TLSAddress, CAFile(t, r.CA)
 	certFile, keyFile := CertFiles(t, r.CA.Server())
-	config = append([]string{
+	lines := append([]string{
 		"listeners.tcp.1 = " + r.Address,
 		"listeners.ssl.1 = " + r.TLSAddress,
 		"ssl_options.cacertfile = " + r.CAFile,
@@ -73,20 +116,22 @@ func StartRabbitMQ(t testing.TB, config ...string) *RabbitMQ {
 		"auth_mechanisms.2 = EXTERNAL",
 		"log.console = true",
 		"log.file = false",
-	}, config...)
+	}, config.Lines...)
+	plugins := append([]string{"rabbitmq_amqp1_0", "rabbitmq_auth_mechanism_ssl"}, config.Plugins...)
 	for name, content := range map[string]string{
-		"rabbitmq.conf":  strings.Join(config, "\n") + "\n",
-		"plugins":        "[rabbitmq_amqp1_0, rabbitmq_auth_mechanism_ssl].\n",
-		".erlang.cookie": r.cookie,
+		"rabbitmq.conf":   strings.Join(lines, "\n") + "\n",
+		"plugins":         "[" + strings.Join(plugins, ", ") + "].\n",
+		"advanced.config": cmp.Or(config.Advanced, "[].") + "\n",
+		".erlang.cookie":  r.cookie,
 	} {
 		if err := os.WriteFile(filepath.Join(r.dir, name), []byte(content), 0o400); err != nil {
 			t.Fatal(err)
 		}
 	}
-	epmd := Start(t, exec.Command(Need(t, "epmd"), "-address", "127.0.0.1", "-port", strconv.Itoa(r.epmdPort)))
+	epmd := Start(t, exec.Command(programs.epmd, "-address", "127.0.0.1", "-port", strconv.Itoa(r.epmdPort)))
 	epmd.WaitListening(t, loopback(r.epmdPort))
 	r.Start(t)
-	r.eval(t, fmt.Sprintf(`rabbit_vhost:add(<<%q>>, <<"test">>), []`, OtherVHost))
+	r.Eval(t, fmt.Sprintf(`rabbit_vhost:add(<<%q>>, <<"test">>), []`, OtherVHost))
 	for _, user := range Users {
 		if user == "bob" {
 			r.AddUser(t, user, "/")
@@ -94,16 +139,16 @@ func StartRabbitMQ(t testing.TB, config ...string) *RabbitMQ {
 			r.AddUser(t, user, "/", OtherVHost)
 		}
 	}
+	r.Eval(t, `ok = rabbit_auth_backend_internal:set_tags(<<"service">>, [impersonator], <<"test">>), []`)
 	return r
 }
 
 // Start starts the broker again after Stop, with the same ports and accounts.
 func (r *RabbitMQ) Start(t testing.TB) {
 	t.Helper()
-	cmd := exec.Command(rabbitServer)
+	cmd := exec.Command(r.programs.server)
 	cmd.Dir = r.dir
-	cmd.Env = []string{
-		"PATH=" + os.Getenv("PATH"),
+	cmd.Env = append([]string{
 		"HOME=" + r.dir,
 		"LANG=C.UTF-8",
 		"ERL_EPMD_ADDRESS=127.0.0.1",
@@ -112,13 +157,14 @@ func (r *RabbitMQ) Start(t testing.TB) {
 		"RABBITMQ_NODENAME=test" + strconv.Itoa(r.distPort) + "@localhost",
 		"RABBITMQ_CONF_ENV_FILE=" + r.dir + "/none",
 		"RABBITMQ_CONFIG_FILE=" + r.dir + "/rabbitmq.conf",
+		"RABBITMQ_ADVANCED_CONFIG_FILE=" + r.dir + "/advanced.config",
 		"RABBITMQ_ENABLED_PLUGINS_FILE=" + r.dir + "/plugins",
 		"RABBITMQ_MNESIA_BASE=" + r.dir + "/db",
 		"RABBITMQ_LOG_BASE=" + r.dir + "/log",
 		"RABBITMQ_PID_FILE=" + r.dir + "/pid",
 		"RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS=+S 1:1 +sbwt none +sbwtdcpu none +sbwtdio none " +
 			"-start_epmd false -kernel inet_dist_use_interface {127,0,0,1}",
-	}
+	}, r.programs.env...)
 	r.server = Start(r.owner, cmd)
 	r.owner.Cleanup(r.server.Kill) // an orderly stop takes seconds and saves nothing of use
 	r.server.WaitLine(t, "Server startup complete")
@@ -129,46 +175,3 @@ func (r *RabbitMQ) Stop() { r.server.Stop() }
 
 // Log returns what the broker has logged since it last started.
 func (r *RabbitMQ) Log() string { return r.server.Output() }
-
-// AddUser adds an account with Password(user) and all rights in the vhosts.
-func (r *RabbitMQ) AddUser(t testing.TB, user string, vhosts ...string) {
-	t.Helper()
-	r.eval(t, fmt.Sprintf(`ok = rabbit_auth_backend_internal:add_user(<<%q>>, <<%q>>, <<"test">>), []`, user, Password(user)))
-	for _, vhost := range vhosts {
-		r.eval(t, fmt.Sprintf(`All = <<".*">>, ok = rabbit_auth_backend_internal:set_permissions(<<%q>>, <<%q>>, All, All, All, <<"test">>), []`, user, vhost))
-	}
-}
-
-const lookupQueue = `case rabbit_amqqueue:lookup(rabbit_misc:r(<<%q>>, queue, <<%q>>)) of {error, not_found} -> []; {ok, Q} -> `
-
-// Messages counts a queue's messages, unacknowledged ones too. A missing queue has none.
-func (r *RabbitMQ) Messages(t testing.TB, vhost, queue string) int {
-	t.Helper()
-	count := 0
-	for _, text := range r.eval(t, fmt.Sprintf(lookupQueue+`[integer_to_binary(N) || {_, N} <- rabbit_amqqueue:info(Q, [messages])] end`, vhost, queue)) {
-		count, _ = strconv.Atoi(text)
-	}
-	return count
-}
-
-// Consumers returns the broker user behind each receiving link on a queue. It tells whom the
-// broker takes one connection for, however many others there are.
-func (r *RabbitMQ) Consumers(t testing.TB, vhost, queue string) []string {
-	t.Helper()
-	return r.eval(t, fmt.Sprintf(lookupQueue+`[U || C <- rabbit_amqqueue:consumers(Q), {_, U} <- rabbit_channel:info(element(1, C), [user])] end`, vhost, queue))
-}
-
-// eval runs Erlang expressions that end in a list of binaries inside the broker. It takes
-// milliseconds where rabbitmqctl takes seconds.
-func (r *RabbitMQ) eval(t testing.TB, expressions string) []string {
-	t.Helper()
-	cmd := exec.Command(Need(t, "erl_call"), "-address", loopback(r.distPort), "-c", r.cookie,
-		"-h", "call"+rand.Text(), "-timeout", strconv.Itoa(int(Patience.Seconds())), "-fetch_stdout", "-no_result_term", "-e")
-	cmd.Stdin = strings.NewReader(`io:put_chars(jsx:encode(begin ` + expressions + " end)).\n")
-	output, err := cmd.CombinedOutput()
-	var result []string
-	if err != nil || json.Unmarshal(output, &result) != nil {
-		t.Fatalf("in RabbitMQ, %s gave %q, %v", expressions, output, err)
-	}
-	return result
-}
