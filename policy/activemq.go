@@ -5,6 +5,19 @@ import (
 	"strings"
 )
 
+// ActiveMQ is the dialect of ActiveMQ Classic.
+const ActiveMQ Dialect = 3
+
+var activeMQ = dialectSpec{
+	name:         "activemq",
+	patterns:     activeMQPatterns,
+	address:      (*judge).activeMQ,
+	product:      "activemq",
+	patternForms: "one NAME, queue://NAME or topic://NAME with no options, and > only as the last word",
+	management:   []string{"topic://ActiveMQ.Advisory.*", "topic://ActiveMQ.Agent", "ActiveMQ.Statistics.*", "ActiveMQ.Scheduler.Management"},
+	traits:       Traits{JMSUserID: true},
+}
+
 // activeMQKinds maps an address's prefix to the start of its node.
 var activeMQKinds = [...]struct{ prefix, kind string }{
 	{"queue://", queueMark},

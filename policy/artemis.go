@@ -6,13 +6,26 @@ import (
 	"strings"
 )
 
+// Artemis is the dialect of ActiveMQ Artemis.
+const Artemis Dialect = 2
+
+var artemis = dialectSpec{
+	name:         "artemis",
+	patterns:     artemisPatterns,
+	address:      (*judge).artemis,
+	product:      "artemis",
+	patternForms: "NAME or ADDRESS::QUEUE with no prefix or options, and # only as a whole word",
+	management:   []string{"activemq.management", "activemq.notifications"},
+	traits:       Traits{JMSUserID: true},
+	link:         (*judge).artemisLink,
+}
+
 // joinsArtemisBrokers reports whether a capability makes a link one between
 // brokers, whose messages go wherever their own content says.
 func joinsArtemisBrokers(capability string) bool {
 	return capability == "amq.mirror" || strings.HasPrefix(capability, "AMQ_")
 }
 
-// artemisLink judges what an attach can reach besides its address.
 func (j *judge) artemisLink(link Link) Decision {
 	if slices.ContainsFunc(slices.Concat(link.Capabilities, link.LinkCapabilities), joinsArtemisBrokers) && !j.grant.Allows(Management) {
 		return j.feature(Management)

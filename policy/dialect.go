@@ -8,40 +8,99 @@ import (
 	"strings"
 )
 
-// Dialect is the way in which a broker reads addresses. Only the constants are valid.
+// Dialect is the way in which a broker reads addresses. Under a value that is
+// none of the constants, every link is refused.
 type Dialect int
 
-// The dialects. Under Plain an address is a name and nothing more.
-const (
-	Plain Dialect = iota
-	RabbitMQ
-	Artemis
-	ActiveMQ
-	ServiceBus
-)
+// dialects has a row for each dialect, whose own file holds its constant and all else about it.
+var dialects = [...]dialectSpec{
+	Plain:      plain,
+	RabbitMQ:   rabbitMQ,
+	Artemis:    artemis, // It calls itself apache-activemq-artemis, so it must be detected before ActiveMQ.
+	ActiveMQ:   activeMQ,
+	ServiceBus: serviceBus,
+}
 
-var dialectNames = [...]string{"plain", "rabbitmq", "artemis", "activemq", "servicebus"}
+// dialectSpec describes a dialect. Without a name, patterns and address, the dialect is unknown.
+type dialectSpec struct {
+	name string
+	// patterns returns the nodes that a marked pattern stands for, or nil if it names no address.
+	patterns func(marked string) []string
+	// address judges an address that is text of a fit length.
+	address func(j *judge, address []byte) Decision
+
+	product      string   // part of the product that the broker names, in lower case
+	patternForms string   // what to write in place of a pattern that names no address
+	management   []string // the patterns of the management nodes
+	traits       Traits
+	// If vhostPrefix is set, the broker reads a hostname without it as defaultVhost.
+	vhostPrefix, defaultVhost string
+
+	// userNames returns what ${user} stands for in deny and in allow patterns, if not the name itself.
+	userNames func(user string) (inDeny, inAllow string)
+	// link judges what an attach can reach besides its address.
+	link func(j *judge, link Link) Decision
+	// targetCheck returns a check if messages to this target can choose their destination.
+	targetCheck func(address []byte, attach Decision) *MessageCheck
+	// message takes the place of address for a message, which is passed by value to keep it off the heap.
+	message func(j *judge, address []byte, message Message) Decision
+	// dynamicMessage judges where else a message to a dynamic node goes.
+	dynamicMessage func(j *judge, message Message) Decision
+}
+
+// Traits are the habits of a broker that matter to a program which stands before it.
+type Traits struct {
+	OverlooksAbort bool // It may take an aborted delivery for a complete one.
+	LinksByHandle  bool // It knows links by their handles alone, so two may share a name.
+	JMSUserID      bool // It takes a user-id from the application property JMSXUserID too.
+}
+
+// spec returns the dialect's row. An unknown dialect gets one that has no functions.
+func (d Dialect) spec() (_ *dialectSpec, known bool) {
+	if d >= 0 && int(d) < len(dialects) {
+		if s := &dialects[d]; s.name != "" && s.patterns != nil && s.address != nil {
+			return s, true
+		}
+	}
+	return &dialectSpec{name: "Dialect(" + strconv.Itoa(int(d)) + ")"}, false
+}
 
 // String returns the name that [ParseDialect] reads.
-func (d Dialect) String() string { return dialectNames[d] }
+func (d Dialect) String() string {
+	s, _ := d.spec()
+	return s.name
+}
 
-// ParseDialect reads plain, rabbitmq, artemis, activemq or servicebus, in any case.
-func ParseDialect(name string) (Dialect, error) {
-	i := slices.Index(dialectNames[:], strings.ToLower(strings.TrimSpace(name)))
-	if i < 0 {
-		return Plain, fmt.Errorf("unknown dialect %q; %s", name, suggest(name, dialectNames[:]))
+// Traits returns the habits of the dialect's brokers.
+func (d Dialect) Traits() Traits {
+	s, _ := d.spec()
+	return s.traits
+}
+
+// DialectNames returns the names that [ParseDialect] reads, in the order of the constants.
+func DialectNames() (names []string) {
+	for d := range Dialect(len(dialects)) {
+		names = append(names, d.String())
 	}
-	return Dialect(i), nil
+	return names
+}
+
+// ParseDialect reads one of [DialectNames], in any case. Beside an error it returns no valid dialect.
+func ParseDialect(name string) (Dialect, error) {
+	d := Dialect(slices.Index(DialectNames(), strings.ToLower(strings.TrimSpace(name))))
+	if _, known := d.spec(); !known {
+		return d, fmt.Errorf("unknown dialect %q; %s", name, suggest(name, DialectNames()))
+	}
+	return d, nil
 }
 
 // DetectDialect returns the dialect for the "product" property of a broker's
 // open, or Plain. Service Bus names no product, so it is never detected.
 func DetectDialect(product string) Dialect {
 	product = strings.ToLower(product)
-	// Artemis calls itself apache-activemq-artemis, so it goes before ActiveMQ.
-	for _, dialect := range []Dialect{RabbitMQ, Artemis, ActiveMQ} {
-		if strings.Contains(product, dialect.String()) {
-			return dialect
+	for d := range dialects {
+		if part := dialects[d].product; part != "" && strings.Contains(product, part) {
+			return Dialect(d)
 		}
 	}
 	return Plain
@@ -54,13 +113,13 @@ func DetectDialect(product string) Dialect {
 // The client chooses the hostname, and the readings differ. Where the dialect
 // is learned from the broker's open, admit the client only after that.
 func (d Dialect) Vhost(hostname string) string {
-	name, named := strings.CutPrefix(hostname, "vhost:")
-	switch {
-	case d == RabbitMQ && named:
-		return name
-	case d == RabbitMQ:
-		return "/"
-	case named:
+	if s, _ := d.spec(); s.vhostPrefix != "" {
+		if name, named := strings.CutPrefix(hostname, s.vhostPrefix); named {
+			return name
+		}
+		return s.defaultVhost
+	}
+	if HasVhostPrefix(hostname) {
 		return hostname
 	}
 	if host, port, err := net.SplitHostPort(hostname); err == nil {
@@ -69,4 +128,20 @@ func (d Dialect) Vhost(hostname string) string {
 		}
 	}
 	return strings.TrimSuffix(strings.ToLower(hostname), ".")
+}
+
+// Hostname returns the hostname by which an open names a vhost to a broker.
+// It leaves alone a vhost that is empty, or is spelled that way already.
+func (d Dialect) Hostname(vhost string) string {
+	if s, _ := d.spec(); vhost != "" && !strings.HasPrefix(vhost, s.vhostPrefix) {
+		return s.vhostPrefix + vhost
+	}
+	return vhost
+}
+
+// HasVhostPrefix reports whether a hostname names a vhost in some dialect's own spelling, such as "vhost:name".
+func HasVhostPrefix(hostname string) bool {
+	return slices.ContainsFunc(dialects[:], func(s dialectSpec) bool {
+		return s.vhostPrefix != "" && strings.HasPrefix(hostname, s.vhostPrefix)
+	})
 }

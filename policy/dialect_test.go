@@ -142,6 +142,37 @@ func TestCheckNamesUnreadablePatterns(t *testing.T) {
 	}
 }
 
+func TestEveryDialectHasACompleteRow(t *testing.T) {
+	for i, name := range policy.DialectNames() {
+		if got, err := policy.ParseDialect(name); err != nil || got != policy.Dialect(i) {
+			t.Errorf("%s: got %d, %v", name, got, err)
+		}
+	}
+}
+
+func TestAnUnknownDialectRefuses(t *testing.T) {
+	const rule = `send: ["*"], allow: [dynamic, transactions, anonymous-relay]`
+	mistyped, _ := policy.ParseDialect("rabit")
+	for _, dialect := range []policy.Dialect{mistyped, -7, policy.Dialect(len(policy.DialectNames()))} {
+		for _, link := range []policy.Link{{Address: "a"}, {Dynamic: true}, {Coordinator: true}, {NoAddress: true}} {
+			if decision, check := grantOf(t, "alice", rule).Link(dialect, link); decision.Allowed || check != nil {
+				t.Errorf("%s allows %+v", dialect, link)
+			}
+		}
+		if parse(t, "rules: []").Check(dialect) == nil {
+			t.Errorf("%s passes the check", dialect)
+		}
+	}
+}
+
+func TestHostnameNamesAVhost(t *testing.T) {
+	for vhost, want := range map[string][2]string{"": {"", ""}, "a": {"vhost:a", "a"}, "vhost:a": {"vhost:a", "vhost:a"}} {
+		if got := [2]string{policy.RabbitMQ.Hostname(vhost), policy.Artemis.Hostname(vhost)}; got != want {
+			t.Errorf("%q: got %q, want %q", vhost, got, want)
+		}
+	}
+}
+
 func TestDetectDialect(t *testing.T) {
 	for product, want := range map[string]policy.Dialect{
 		"RabbitMQ": policy.RabbitMQ, "apache-activemq-artemis": policy.Artemis, "ActiveMQ": policy.ActiveMQ,

@@ -97,12 +97,16 @@ const transferDestination = "com.microsoft:transfer-destination-address"
 // Link judges an attach. If it returns a MessageCheck, messages can choose their
 // own destination, and each must pass that check before the broker sees it.
 func (g *Grant) Link(dialect Dialect, link Link) (Decision, *MessageCheck) {
-	j := judge{
-		grant: g, viewer: g.viewer, index: g.policy.indexes[dialect](), dialect: dialect, direction: link.Direction,
-		wantsTopic: slices.Contains(link.Capabilities, "topic"),
+	spec, known := dialect.spec()
+	if !known {
+		return refuse("no link can be judged under the unknown dialect " + spec.name), nil
 	}
-	if dialect == ServiceBus {
-		j.viewer.user = string(appendLower(nil, []byte(j.viewer.user)))
+	j := judge{
+		grant: g, viewer: g.viewer, grantee: g.viewer.user, index: g.policy.indexes[dialect](), dialect: spec,
+		direction: link.Direction, wantsTopic: slices.Contains(link.Capabilities, "topic"),
+	}
+	if spec.userNames != nil {
+		j.viewer.user, j.grantee = spec.userNames(g.viewer.user)
 	}
 	if link.Own && !link.NoAddress && !link.Dynamic {
 		j.granted = j.feature(Dynamic)
@@ -113,8 +117,8 @@ func (g *Grant) Link(dialect Dialect, link Link) (Decision, *MessageCheck) {
 		onward.direction, onward.granted = Send, Decision{}
 		decision = decision.and(onward.address([]byte(destination), nil))
 	}
-	if dialect == Artemis && decision.Allowed {
-		decision = decision.and(j.artemisLink(link))
+	if spec.link != nil && decision.Allowed {
+		decision = decision.and(spec.link(&j, link))
 	}
 	if !decision.Allowed || check == nil {
 		return decision, nil
@@ -150,12 +154,8 @@ func (j *judge) terminus(link Link) (Decision, *MessageCheck) {
 	}
 	address := []byte(link.Address)
 	decision := j.address(address, nil)
-	if j.dialect == RabbitMQ && link.Direction == Send && link.Address != rabbitManagement {
-		check := &MessageCheck{target: address}
-		if split, _ := splitRabbit(address); !split.bySubject {
-			check.usual = decision
-		}
-		return decision, check
+	if j.dialect.targetCheck != nil && link.Direction == Send {
+		return decision, j.dialect.targetCheck(address, decision)
 	}
 	return decision, nil
 }
@@ -192,8 +192,8 @@ func (c *MessageCheck) Message(message Message) Decision {
 			// A broker that ignores "dynamic" takes this link for an anonymous relay.
 			decision = decision.and(j.address(message.To, &message))
 		}
-		if j.dialect == RabbitMQ {
-			decision = decision.and(j.rabbitCopies([]byte(queueMark), message.CC))
+		if j.dialect.dynamicMessage != nil {
+			decision = decision.and(j.dialect.dynamicMessage(j, message))
 		}
 		return decision
 	}

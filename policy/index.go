@@ -9,21 +9,12 @@ type index struct {
 	problems    problems
 }
 
-var (
-	managementViewer = viewer{rules: ruleSet{0}}
-	managementNodes  = [len(dialectNames)][]string{
-		Plain:      {"$management", "*/$management", "$cbs"},
-		RabbitMQ:   {rabbitManagement},
-		Artemis:    {"activemq.management", "activemq.notifications"},
-		ActiveMQ:   {"topic://ActiveMQ.Advisory.*", "topic://ActiveMQ.Agent", "ActiveMQ.Statistics.*", "ActiveMQ.Scheduler.Management"},
-		ServiceBus: {"$management", "$cbs"},
-	}
-)
+var managementViewer = viewer{rules: ruleSet{0}}
 
-func newIndex(rules []rule, dialect Dialect) *index {
+func newIndex(rules []rule, dialect *dialectSpec) *index {
 	x := new(index)
-	for _, text := range managementNodes[dialect] {
-		for _, node := range dialect.patterns(text) {
+	for _, text := range dialect.management {
+		for _, node := range dialect.nodes(text) {
 			x.management.add(node, 0)
 		}
 	}
@@ -63,37 +54,19 @@ func widen(p pattern, nodes []string) []string {
 	return nodes
 }
 
-func (x *index) read(dialect Dialect, p pattern) []string {
-	nodes := dialect.patterns(p.text)
+func (x *index) read(dialect *dialectSpec, p pattern) []string {
+	nodes := dialect.nodes(p.text)
 	if nodes == nil {
-		x.problems.add(p.line, "under the dialect "+dialect.String()+", "+quote(p.text)+" names no address; write "+patternForms[dialect])
+		x.problems.add(p.line, "under the dialect "+dialect.name+", "+quote(p.text)+" names no address; write "+dialect.patternForms)
 	}
 	return nodes
 }
 
-var patternForms = [len(dialectNames)]string{
-	RabbitMQ:   "QUEUE, /exchange/NAME, /exchange/NAME/KEY or /topic/KEY, with %2F for a slash in a name",
-	Artemis:    "NAME or ADDRESS::QUEUE with no prefix or options, and # only as a whole word",
-	ActiveMQ:   "one NAME, queue://NAME or topic://NAME with no options, and > only as the last word",
-	ServiceBus: "an entity's path, such as orders or events/subscriptions/audit",
-}
-
-// patterns returns the nodes that a pattern stands for, or nil if the dialect cannot read it.
-func (d Dialect) patterns(text string) []string {
+// nodes returns the nodes that a pattern stands for, or nil if the dialect cannot read it.
+func (s *dialectSpec) nodes(text string) []string {
 	marked := markPattern(text)
 	if marked == starMark {
 		return []string{starMark}
 	}
-	switch d {
-	case RabbitMQ:
-		return rabbitPatterns(marked)
-	case Artemis:
-		return artemisPatterns(marked)
-	case ActiveMQ:
-		return activeMQPatterns(marked)
-	case ServiceBus:
-		return serviceBusPatterns(marked)
-	default:
-		return []string{queueMark + marked}
-	}
+	return s.patterns(marked)
 }

@@ -3,15 +3,15 @@ package policy
 import (
 	"bytes"
 	"strconv"
-	"strings"
 )
 
 // judge decides on addresses for one link.
 type judge struct {
 	grant     *Grant
 	viewer    viewer
+	grantee   string // what ${user} stands for in an allow pattern
 	index     *index
-	dialect   Dialect
+	dialect   *dialectSpec
 	direction Direction
 	// granted, if it allows, stands in for a matching pattern. A deny still wins.
 	granted    Decision
@@ -46,18 +46,10 @@ func (j *judge) address(address []byte, message *Message) Decision {
 	case !isText(address):
 		return unclear(address, "it holds control characters or is not UTF-8")
 	}
-	switch j.dialect {
-	case RabbitMQ:
-		return j.rabbit(address, message)
-	case Artemis:
-		return j.artemis(address)
-	case ActiveMQ:
-		return j.activeMQ(address)
-	case ServiceBus:
-		return j.serviceBus(address)
-	default:
-		return j.named(queueMark, address)
+	if message != nil && j.dialect.message != nil {
+		return j.dialect.message(j, address, *message)
 	}
+	return j.dialect.address(j, address)
 }
 
 func unclear(address []byte, why string) Decision {
@@ -93,11 +85,7 @@ func (j *judge) allowance(node []byte) Decision {
 	if j.granted.Allowed {
 		return j.granted
 	}
-	v := j.viewer
-	if j.dialect == ServiceBus && strings.Contains(v.user, "/") {
-		v.user = "" // it would reach beneath another name's entity
-	}
-	return j.allowedBy(j.index.allow[j.direction].covering(node, v), node)
+	return j.allowedBy(j.index.allow[j.direction].covering(node, viewer{j.viewer.rules, j.grantee}), node)
 }
 
 func (j *judge) allowedBy(id int, node []byte) Decision {

@@ -85,7 +85,7 @@ func FuzzParse(f *testing.F) {
 		if (rules == nil) == (err == nil) {
 			t.Fatalf("got %v and %v", rules, err)
 		}
-		for dialect := policy.Plain; rules != nil && dialect <= policy.ServiceBus; dialect++ {
+		for dialect := policy.Plain; rules != nil && int(dialect) < len(policy.DialectNames()); dialect++ {
 			if err := rules.Check(dialect); err != nil && !located.MatchString(err.Error()) {
 				t.Fatal(err)
 			}

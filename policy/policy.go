@@ -20,7 +20,7 @@ import (
 type Policy struct {
 	rules      []rule
 	selectors  [selectorCount]trie
-	indexes    [len(dialectNames)]func() *index
+	indexes    []func() *index // by Dialect
 	usesNames  bool
 	usesVhosts bool
 	recent     [64]atomic.Pointer[ruleSet] // see share
@@ -63,8 +63,8 @@ func newPolicy(rules []rule) *Policy {
 		p.usesNames = p.usesNames || r.selectors[byUser] != nil || r.selectors[byGroup] != nil ||
 			slices.ContainsFunc(slices.Concat(r.selectors[byVhost], r.allow[Send], r.allow[Receive], r.deny[Send], r.deny[Receive]), pattern.usesName)
 	}
-	for dialect := range p.indexes {
-		p.indexes[dialect] = sync.OnceValue(func() *index { return newIndex(rules, Dialect(dialect)) })
+	for d := range dialects {
+		p.indexes = append(p.indexes, sync.OnceValue(func() *index { return newIndex(rules, &dialects[d]) }))
 	}
 	return p
 }
@@ -83,7 +83,12 @@ func (p *Policy) UsesVhosts() bool { return p.usesVhosts }
 // Check reports, one a line, the address patterns that mean nothing to a broker
 // of this dialect. Left in place, such a pattern grants nothing, and in a deny
 // list it denies everything.
-func (p *Policy) Check(dialect Dialect) error { return p.indexes[dialect]().problems.err() }
+func (p *Policy) Check(dialect Dialect) error {
+	if _, known := dialect.spec(); !known {
+		return fmt.Errorf("unknown dialect %s", dialect)
+	}
+	return p.indexes[dialect]().problems.err()
+}
 
 // Client is what is known of a connection when it opens.
 type Client struct {

@@ -137,7 +137,7 @@ func FuzzLink(f *testing.F) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			for dialect := policy.Plain; dialect <= policy.ServiceBus; dialect++ {
+			for dialect := range policy.Dialect(len(policy.DialectNames())) {
 				send, _ := grant.Link(dialect, policy.Link{Address: address})
 				receive, _ := grant.Link(dialect, policy.Link{Direction: policy.Receive, Address: address, Name: subject, Durable: true})
 				_, relay := grant.Link(dialect, policy.Link{NoAddress: true})

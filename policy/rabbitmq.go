@@ -6,6 +6,24 @@ import (
 	"unicode/utf8"
 )
 
+// RabbitMQ is the dialect of RabbitMQ 3 and 4.
+const RabbitMQ Dialect = 1
+
+var rabbitMQ = dialectSpec{
+	name:           "rabbitmq",
+	patterns:       rabbitPatterns,
+	address:        func(j *judge, address []byte) Decision { return j.rabbit(address, nil) },
+	product:        "rabbitmq",
+	patternForms:   "QUEUE, /exchange/NAME, /exchange/NAME/KEY or /topic/KEY, with %2F for a slash in a name",
+	management:     []string{rabbitManagement},
+	traits:         Traits{OverlooksAbort: true, LinksByHandle: true},
+	vhostPrefix:    "vhost:",
+	defaultVhost:   "/",
+	targetCheck:    rabbitTargetCheck,
+	message:        func(j *judge, address []byte, m Message) Decision { return j.rabbit(address, &m) },
+	dynamicMessage: func(j *judge, m Message) Decision { return j.rabbitCopies([]byte(queueMark), m.CC) },
+}
+
 const (
 	rabbitManagement = "/management"
 	// rabbitMaxName is the longest name or routing key that AMQP 0-9-1, and so the broker, can hold.
@@ -92,6 +110,18 @@ func (a rabbitAddress) node(node []byte) (_ []byte, keyStart int, ok bool) {
 	return node, keyStart, ok
 }
 
+func rabbitTargetCheck(address []byte, attach Decision) *MessageCheck {
+	if string(address) == rabbitManagement {
+		return nil
+	}
+	check := &MessageCheck{target: address}
+	if split, _ := splitRabbit(address); !split.bySubject {
+		check.usual = attach
+	}
+	return check
+}
+
+// rabbit judges an address. At attach, message is nil.
 func (j *judge) rabbit(address []byte, message *Message) Decision {
 	if string(address) == rabbitManagement {
 		return j.node([]byte(rabbitManagement))

@@ -1,6 +1,29 @@
 package policy
 
-import "bytes"
+import (
+	"bytes"
+	"strings"
+)
+
+// ServiceBus is the dialect of Azure Service Bus.
+const ServiceBus Dialect = 4
+
+var serviceBus = dialectSpec{
+	name:         "servicebus",
+	patterns:     serviceBusPatterns,
+	address:      (*judge).serviceBus,
+	patternForms: "an entity's path, such as orders or events/subscriptions/audit",
+	management:   []string{"$management", "$cbs"},
+	userNames:    serviceBusUserNames,
+}
+
+func serviceBusUserNames(user string) (inDeny, inAllow string) {
+	user = string(appendLower(nil, []byte(user)))
+	if strings.Contains(user, "/") {
+		return user, "" // It would reach beneath another name's entity.
+	}
+	return user, user
+}
 
 // maxEntityPath leaves room for a topic of 260 characters, a subscription and their suffixes.
 const maxEntityPath = len(queueMark) + 512

@@ -21,9 +21,16 @@ type policyCommand struct {
 type policyOptions struct {
 	Path    string `arg:"" optional:"" name:"file" help:"The policy file (default: AMQP_GW_POLICY_FILE)."`
 	File    string `placeholder:"FILE" help:"The policy file, in place of the argument."`
-	Dialect string `env:"AMQP_GW_UPSTREAM_DIALECT" placeholder:"NAME" help:"How the broker reads addresses: plain (the default), rabbitmq, artemis, activemq or servicebus."`
+	Dialect string `env:"AMQP_GW_UPSTREAM_DIALECT" placeholder:"NAME" help:"How the broker reads addresses (default: plain)."`
 	JSON    bool   `help:"Print the result as JSON."`
 }
+
+func dialectHelp() string {
+	return "The dialects are " + english.WordSeries(policy.DialectNames(), "and") + "."
+}
+
+func (*policyCheckCommand) Help() string   { return dialectHelp() }
+func (*policyExplainCommand) Help() string { return dialectHelp() }
 
 // resolve returns the file's path and the dialect.
 func (o *policyOptions) resolve() (path string, dialect policy.Dialect, err error) {
