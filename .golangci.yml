@@ -43,8 +43,9 @@ linters:
           allow:
             - $gostd
             - github.com/amqp-gw/amqp-gw/internal/textfile
+            - github.com/amqp-gw/amqp-gw/internal/cidr
+            - github.com/amqp-gw/amqp-gw/internal/yamlfile
             - go.yaml.in/yaml
-            - github.com/agnivade/levenshtein
             - github.com/dustin/go-humanize
         beepbridge:
           files: ["${base-path}/beepbridge/**", "!$test"]
@@ -132,8 +133,9 @@ linters:
             - github.com/amqp-gw/amqp-gw/internal/textfile
             - github.com/amqp-gw/amqp-gw/internal/sacred$
             - github.com/caarlos0/env
+            - github.com/amqp-gw/amqp-gw/internal/cidr
+            - github.com/amqp-gw/amqp-gw/internal/yamlfile
             - go.yaml.in/yaml
-            - github.com/agnivade/levenshtein
             - github.com/dustin/go-humanize
         gateway:
           files: ["${base-path}/internal/gateway/**", "!$test"]
@@ -190,8 +192,14 @@ linters:
             - github.com/amqp-gw/amqp-gw/saslframe
             - github.com/amqp-gw/amqp-gw/internal/amqp
             - github.com/amqp-gw/amqp-gw/internal/stream
+        yamlfile:
+          files: ["${base-path}/internal/yamlfile/**", "!$test"]
+          allow:
+            - $gostd
+            - go.yaml.in/yaml
+            - github.com/agnivade/levenshtein
         leaves:
-          files: ["${base-path}/internal/{devca,filewatch,listen,stack,stream,textfile}/**", "!$test"]
+          files: ["${base-path}/internal/{cidr,devca,filewatch,listen,stack,stream,textfile}/**", "!$test"]
           allow:
             - $gostd
             - github.com/dustin/go-humanize

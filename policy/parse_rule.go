@@ -11,6 +11,9 @@ import (
 
 	"github.com/dustin/go-humanize"
 	"go.yaml.in/yaml/v3"
+
+	"github.com/amqp-gw/amqp-gw/internal/cidr"
+	"github.com/amqp-gw/amqp-gw/internal/yamlfile"
 )
 
 var ruleKeys = []string{
@@ -24,7 +27,7 @@ func (p *parser) rule(node *yaml.Node) rule {
 		p.add(node.Line, "a rule needs keys, such as users and send")
 		return r
 	}
-	p.fields(node, ruleKeys, func(key string, value *yaml.Node) {
+	for key, value := range p.fields(node, ruleKeys) {
 		switch key {
 		case "name":
 			r.name = p.ruleName(value)
@@ -51,7 +54,7 @@ func (p *parser) rule(node *yaml.Node) rule {
 		case "max_message_size":
 			r.maxMessageSize = p.byteSize(value)
 		}
-	})
+	}
 	return r
 }
 
@@ -63,7 +66,7 @@ func (p *parser) text(key string, node *yaml.Node) (string, bool) {
 		problem = "expected text, found a list or a mapping; if it is text, put it in quotes"
 	case !strings.HasPrefix(node.Tag, "!!") || node.Tag == "!!binary":
 		problem = quote(node.Tag) + " is a YAML tag; patterns have no negation, and text that starts with ! needs quotes"
-	case isNull(node) || text == "":
+	case yamlfile.IsNull(node) || text == "":
 		problem = "an entry is empty or null; remove it, or put it in quotes"
 	case len(text) > maxAddress:
 		problem = fmt.Sprintf("an entry is longer than the limit of %d bytes", maxAddress)
@@ -93,7 +96,6 @@ func (p *parser) list(key string, node *yaml.Node) (entries []pattern) {
 		items = []*yaml.Node{node}
 	}
 	for _, item := range items {
-		item = p.resolve(item)
 		text, ok := p.text(key, item)
 		switch {
 		case !ok:
@@ -139,17 +141,11 @@ func (p *parser) ruleName(node *yaml.Node) string {
 func (p *parser) networks(node *yaml.Node) (networks []netip.Prefix) {
 	p.refuseEmpty("from", node)
 	for _, entry := range p.list("from", node) {
-		network, err := netip.ParsePrefix(entry.text)
-		if address, addressErr := netip.ParseAddr(entry.text); addressErr == nil && address.Zone() == "" {
-			network, err = netip.PrefixFrom(address, address.BitLen()), nil
-		}
-		switch {
-		case err != nil:
+		switch network, err := cidr.Parse(entry.text); {
+		case err != nil || strings.Contains(entry.text, "%"): // A rule cannot tell one zone from another.
 			p.add(entry.line, "from: "+quote(entry.text)+" is no IP address or network; write it like 10.0.0.0/8 or 2001:db8::/32")
 		case network != network.Masked():
 			p.add(entry.line, fmt.Sprintf("from: %s has bits set past its length; write %s for the network, or %s for the host", network, network.Masked(), network.Addr()))
-		case network.Addr().Is4In6():
-			networks = append(networks, netip.PrefixFrom(network.Addr().Unmap(), network.Bits()-96))
 		default:
 			networks = append(networks, network)
 		}

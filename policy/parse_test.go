@@ -46,6 +46,7 @@ func TestProblems(t *testing.T) {
 		"rules:\n- allow: [transaction]":    `did you mean "transactions"?`,
 		"rules:\n- from: [10.1.2.3/8]":      "write 10.0.0.0/8 for the network",
 		"rules:\n- from: [example.com]":     "no IP address or network",
+		"rules:\n- from: fe80::1%eth0":      "no IP address or network",
 		"rules:\n- max_connections: 0":      "for no limit, remove the key",
 		"rules:\n- max_connections: [1]":    "not a whole number",
 		"rules:\n- max_message_size: 1,5M":  "not a size",

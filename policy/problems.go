@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/agnivade/levenshtein"
+	"github.com/amqp-gw/amqp-gw/internal/yamlfile"
 )
 
 const maxProblemsShown = 100
@@ -42,10 +42,7 @@ func (p problems) err() error {
 
 // suggest names the nearest of the known words, or all of them if none is near.
 func suggest(word string, known []string) string {
-	word = strings.ToLower(word[:min(len(word), 64)])
-	distance := func(name string) int { return levenshtein.ComputeDistance(word, name) }
-	nearest := slices.MinFunc(known, func(a, b string) int { return cmp.Compare(distance(a), distance(b)) })
-	if distance(nearest) <= max(2, len(nearest)/3) {
+	if nearest, edits := yamlfile.Nearest(word, known); edits <= max(2, len(nearest)/3) {
 		return "did you mean " + quote(nearest) + "?"
 	}
 	return "use " + strings.Join(known, ", ")

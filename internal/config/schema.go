@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/agnivade/levenshtein"
+	"github.com/amqp-gw/amqp-gw/internal/yamlfile"
 )
 
 // setting is what a field's type and tags say about it.
@@ -51,8 +51,6 @@ func (s schema) names() []string { return slices.Sorted(maps.Keys(s)) }
 
 // nearest returns the name that takes the fewest edits to reach.
 func nearest(name string, names []string) string {
-	name = strings.ToUpper(name[:min(len(name), 64)])
-	return slices.MinFunc(names, func(a, b string) int {
-		return levenshtein.ComputeDistance(name, a) - levenshtein.ComputeDistance(name, b)
-	})
+	name, _ = yamlfile.Nearest(name, names)
+	return name
 }

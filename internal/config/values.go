@@ -10,6 +10,8 @@ import (
 	"strings"
 
 	"github.com/dustin/go-humanize"
+
+	"github.com/amqp-gw/amqp-gw/internal/cidr"
 )
 
 // Path is a file that is read at start and watched for changes.
@@ -42,15 +44,9 @@ type Network struct{ netip.Prefix }
 
 // UnmarshalText reads a network. An IPv4-mapped one becomes IPv4, as clients' addresses do.
 func (n *Network) UnmarshalText(text []byte) error {
-	prefix, err := netip.ParsePrefix(string(text))
-	if address, addressErr := netip.ParseAddr(string(text)); addressErr == nil {
-		prefix, err = address.Prefix(address.BitLen())
-	}
+	prefix, err := cidr.Parse(string(text))
 	if err != nil {
 		return fmt.Errorf("%q is not a network; write it like 10.0.0.0/8 or 192.0.2.7", text)
-	}
-	if prefix.Addr().Is4In6() && prefix.Bits() >= 96 {
-		prefix = netip.PrefixFrom(prefix.Addr().Unmap(), prefix.Bits()-96)
 	}
 	n.Prefix = prefix.Masked()
 	return nil

@@ -1,9 +1,7 @@
 package config
 
 import (
-	"errors"
 	"fmt"
-	"io"
 	"iter"
 	"path/filepath"
 	"strings"
@@ -11,13 +9,22 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/amqp-gw/amqp-gw/internal/textfile"
+	"github.com/amqp-gw/amqp-gw/internal/yamlfile"
 )
 
 const (
-	maxFileSize = 4 << 20
-	maxRoutes   = 1000
-	maxItems    = 1000 // of one list
+	maxRoutes = 1000
+	maxItems  = 1000 // of one list
 )
+
+var settingsFormat = yamlfile.Format{
+	Empty:          "holds no settings",
+	SecondDocument: "holds a second document on line %d; join the two",
+	Fence:          "remove the Markdown fence on line %d",
+	NoBreakSpace:   "line %d has a no-break space where YAML needs a plain one",
+	Unquoted:       "line %d may need quotes around its value",
+	Repeated:       "%.64q is already set on line %d",
+}
 
 // routeEntries is one of the file's routes, as written.
 type routeEntries struct {
@@ -56,76 +63,21 @@ func (l *loader) readYAML(path string) (top map[string]entry, routes []routeEntr
 }
 
 func parseYAML(path string) (*yaml.Node, error) {
-	text, err := textfile.Read(path, maxFileSize)
+	text, err := textfile.Read(path, yamlfile.MaxSize)
 	if err != nil {
 		return nil, err
 	}
-	decoder := yaml.NewDecoder(strings.NewReader(text))
-	var document, second yaml.Node
-	switch err := decoder.Decode(&document); {
-	case errors.Is(err, io.EOF):
-		return nil, fmt.Errorf("%s: holds no settings", path)
-	case err != nil && strings.Contains(err.Error(), "unknown anchor"):
-		// The library quotes the anchor, which may be a password that starts with a star.
-		return nil, fmt.Errorf("%s: a value starts with *, which YAML takes for an alias; put it in quotes", path)
-	case err != nil:
-		return nil, fmt.Errorf("%s: %s%s", path, strings.TrimPrefix(err.Error(), "yaml: "), likelyCause(text))
+	root, err := settingsFormat.Parse(text)
+	if err != nil {
+		return nil, textfile.Blame(path, err)
 	}
-	for {
-		err := decoder.Decode(&second)
-		if errors.Is(err, io.EOF) {
-			return document.Content[0], nil
-		}
-		if err != nil || second.Content[0].Tag != "!!null" {
-			return nil, fmt.Errorf("%s: holds a second document after ---; join the two", path)
-		}
-	}
-}
-
-// likelyCause names what pasting or an editor leaves behind, for which the library has no plain words.
-func likelyCause(text string) string {
-	for i, line := range strings.Split(text, "\n") {
-		switch start := strings.TrimLeft(line, " "); {
-		case strings.HasPrefix(start, "\t"):
-			return fmt.Sprintf("; line %d is indented with a tab, and YAML needs spaces", i+1)
-		case strings.HasPrefix(start, "```"):
-			return fmt.Sprintf("; remove the Markdown fence on line %d", i+1)
-		case strings.HasPrefix(start, "\u00a0"), strings.Contains(line, ":\u00a0"):
-			return fmt.Sprintf("; line %d has a no-break space where YAML needs a plain one", i+1)
-		}
-	}
-	return ""
+	return root, nil
 }
 
 func (f yamlFile) at(node *yaml.Node) string { return fmt.Sprintf("%s:%d", f.path, node.Line) }
 
-func resolved(node *yaml.Node) *yaml.Node {
-	if node.Kind == yaml.AliasNode {
-		return node.Alias
-	}
-	return node
-}
-
-// pairs yields a mapping's keys and values, and reports any other node and repeated keys.
 func (f yamlFile) pairs(node *yaml.Node) iter.Seq2[*yaml.Node, *yaml.Node] {
-	return func(yield func(key, value *yaml.Node) bool) {
-		if node.Kind != yaml.MappingNode {
-			f.problem(f.at(node), "expected lines of the form key: value")
-			return
-		}
-		seen := map[string]int{}
-		for i := 0; i < len(node.Content); i += 2 {
-			key := resolved(node.Content[i])
-			if line, again := seen[key.Value]; again {
-				f.problem(f.at(key), fmt.Sprintf("%.64q is already set on line %d", key.Value, line))
-				continue
-			}
-			seen[key.Value] = key.Line
-			if !yield(key, resolved(node.Content[i+1])) {
-				return
-			}
-		}
-	}
+	return settingsFormat.Pairs(node, func(line int, problem string) { f.problem(fmt.Sprintf("%s:%d", f.path, line), problem) })
 }
 
 func (f yamlFile) readSetting(entries map[string]entry, known schema, key, value *yaml.Node, otherKeys ...string) {
@@ -156,11 +108,11 @@ func (f yamlFile) scalars(key, value *yaml.Node, list bool) (items []string, ok 
 		return nil, false
 	}
 	for _, node := range nodes {
-		switch node = resolved(node); {
+		switch {
 		case node.Kind != yaml.ScalarNode:
 			f.problem(where, "expected a plain value; put it in quotes if it starts with [ or {")
 			return nil, false
-		case node.Tag == "!!null":
+		case yamlfile.IsNull(node):
 			f.problem(where, "has no value; give one, or leave the setting out")
 			return nil, false
 		}
@@ -176,7 +128,7 @@ func (f yamlFile) routes(list *yaml.Node) (routes []routeEntries) {
 	}
 	for _, node := range list.Content {
 		route := routeEntries{origin: Origin{given: map[string]entry{}}}
-		for key, value := range f.pairs(resolved(node)) {
+		for key, value := range f.pairs(node) {
 			switch key.Value {
 			case "name":
 				names, _ := f.scalars(key, value, false)
