@@ -45,10 +45,13 @@ type relay struct {
 	faultyClient bool        // otherwise the server is the faulty side
 	fault        way         // nil to break nothing
 	faultStep    int
+	// background marks an exchange that outlives the login which began it, and pauses between its connections.
+	background bool
 
 	address string
-	struck  atomic.Bool // the fault has happened
-	dropped atomic.Bool // and its victim has hung up
+	open    atomic.Int64 // connections being relayed
+	struck  atomic.Bool  // the fault has happened
+	dropped atomic.Bool  // and its victim has hung up
 	mu      sync.Mutex
 	steps   [][]byte
 }
@@ -66,20 +69,47 @@ func (r *relay) takeSteps() (steps [][]byte) {
 	return steps
 }
 
-// breaks counts a step and, if it is the one, does the harm and waits for the victim to hang up.
+// restart counts from the start again, once no earlier exchange can add a step.
+func (r *relay) restart(t *testing.T) {
+	t.Helper()
+	r.waitIdle(t)
+	r.takeSteps()
+}
+
+func (r *relay) waitIdle(t *testing.T) {
+	t.Helper()
+	peers.Wait(t, "the relay's connections to end", func() bool { return r.open.Load() == 0 })
+}
+
+// breaks counts a step and, if it is the one, does the harm. A message for a victim that has
+// hung up already is no step: nobody would meet the fault, or be seen to drop its cause.
 func (r *relay) breaks(victim *leg, message []byte) bool {
 	if bytes.HasPrefix(message, []byte("SEQ ")) { // BEEP's flow control comes at no fixed place
 		return false
 	}
 	r.mu.Lock()
+	if victim.ended {
+		r.mu.Unlock()
+		return false
+	}
 	due := r.fault != nil && len(r.steps) == r.faultStep && !r.struck.Swap(true)
 	r.steps = append(r.steps, message)
+	victim.broken.Store(due)
 	r.mu.Unlock()
 	if due {
-		victim.broken.Store(true)
 		r.fault(victim, message)
 	}
 	return due
+}
+
+// noteEnd shares a lock with breaks, so that a leg either ends before the fault or counts as dropped.
+func (r *relay) noteEnd(l *leg) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	l.ended = true
+	if l.broken.Load() {
+		r.dropped.Store(true)
+	}
 }
 
 // leg is one of a relayed connection's two sockets, perhaps under TLS.
@@ -88,6 +118,7 @@ type leg struct {
 	socket net.Conn
 	in     *bufio.Reader
 	broken atomic.Bool // it is the victim of the fault
+	ended  bool        // nothing reads it any more; guarded by the relay's mu
 }
 
 func newLeg(conn, socket net.Conn) *leg {
@@ -99,6 +130,8 @@ func (l *leg) Read(p []byte) (int, error) { return l.in.Read(p) }
 var tlsHandshake = []byte("\x16\x03\x03\x00\x10 a TLS handshake")
 
 func (r *relay) serve(ctx context.Context, conn net.Conn) {
+	r.open.Add(1)
+	defer r.open.Add(-1)
 	socket, err := net.Dial("tcp", r.target)
 	if err != nil {
 		return
@@ -107,6 +140,7 @@ func (r *relay) serve(ctx context.Context, conn net.Conn) {
 	defer context.AfterFunc(ctx, func() { socket.Close() })()
 	client, server := newLeg(conn, conn), newLeg(socket, socket)
 	if r.carry(client, server) {
+		server.ended = false // It was only paused.
 		victim := client
 		if r.faultyClient {
 			victim = server
@@ -147,9 +181,7 @@ func (r *relay) pump(to, from *leg, faulty bool) (startsTLS bool) {
 		}
 		message, err := readMessage(from.in)
 		if err != nil {
-			if from.broken.Load() {
-				r.dropped.Store(true)
-			}
+			r.noteEnd(from)
 			return false
 		}
 		if !to.broken.Load() && !from.broken.Load() && (!faulty || !r.breaks(to, message)) {
@@ -227,7 +259,10 @@ func everyFault(t *testing.T, model *relay, steps [][]byte, atLeast int) map[str
 	for i, step := range steps {
 		t.Logf("step %d: %.100q", i, step)
 		for name, fault := range ways {
-			r := &relay{target: model.target, targetTLS: model.targetTLS, faultyClient: model.faultyClient, fault: fault, faultStep: i}
+			r := &relay{
+				target: model.target, targetTLS: model.targetTLS, faultyClient: model.faultyClient, background: model.background,
+				fault: fault, faultStep: i,
+			}
 			relays[fmt.Sprint(name, "-", i)] = r.start(t)
 		}
 	}
@@ -235,15 +270,19 @@ func everyFault(t *testing.T, model *relay, steps [][]byte, atLeast int) map[str
 }
 
 // strike repeats an exchange until it has met the fault, since a slow machine can time out before that.
+// Each try has the relay to itself, or the fault could fall on an earlier try's connection.
 func (r *relay) strike(t *testing.T, exchange func()) {
 	t.Helper()
 	peers.Wait(t, "the exchange to reach the fault", func() bool {
-		r.takeSteps()
+		if !r.background {
+			r.takeSteps()
+		}
 		began := time.Now()
 		exchange()
 		if took := time.Since(began); took > longestWait {
 			t.Errorf("the exchange took %v", took)
 		}
+		peers.Wait(t, "the fault, or the end of the exchange", func() bool { return r.struck.Load() || r.open.Load() == 0 })
 		return r.struck.Load()
 	})
 }
@@ -257,4 +296,25 @@ const (
 func (r *relay) waitDropped(t *testing.T) {
 	t.Helper()
 	peers.Wait(t, "the faulty peer to be dropped", r.dropped.Load)
+}
+
+func TestTheRelayStrikesOnlyAVictimThatIsStillThere(t *testing.T) {
+	for _, hangsUpFirst := range []bool{false, true} {
+		near, far := net.Pipe()
+		r, victim := &relay{fault: ways["stall"]}, newLeg(near, near)
+		hangUp := func() {
+			far.Close()
+			r.pump(nil, victim, false)
+		}
+		if hangsUpFirst {
+			hangUp()
+		}
+		r.breaks(victim, []byte("an answer"))
+		if !hangsUpFirst {
+			hangUp()
+		}
+		if struck, dropped := r.struck.Load(), r.dropped.Load(); struck == hangsUpFirst || dropped != struck {
+			t.Errorf("hangs up first: %v; struck: %v; dropped: %v", hangsUpFirst, struck, dropped)
+		}
+	}
 }

@@ -57,18 +57,21 @@ func (d dependency) startRoutes(t *testing.T, timeout string, relays map[string]
 func (d dependency) breakEveryStep(t *testing.T) {
 	g := d.startRoutes(t, "1m", map[string]*relay{"good": d.relay.start(t)})
 	var steps [][]byte
-	g.WaitUntil(t, "a good login", func() bool {
-		d.relay.takeSteps()
-		conn := wire.Dial(t, g.address) // stays, so that its end adds no step
-		verdict := enter(conn, nil, d.login("good", d.relay.address), wire.Open(""))
-		steps = d.relay.takeSteps()
-		return verdict == admitted
-	})
 	// A BEEP session that only checks the login is released afterwards, and that is one more step.
 	releases := strings.Contains(d.route, "sacred: ")
-	g.WaitUntil(t, "the release", func() bool {
-		steps = append(steps, d.relay.takeSteps()...)
-		return !releases || bytes.Contains(steps[len(steps)-1], []byte("<ok"))
+	g.WaitUntil(t, "a good login with all its steps", func() bool {
+		d.relay.restart(t)
+		conn := wire.Dial(t, g.address)
+		defer conn.Close() // after the count, so that its end adds no step
+		if enter(conn, nil, d.login("good", d.relay.address), wire.Open("")) != admitted {
+			return false
+		}
+		if releases {
+			d.relay.waitIdle(t)
+		}
+		steps = d.relay.takeSteps()
+		// The gateway waits only a second for the answer to its release.
+		return !releases || (len(steps) > 0 && bytes.Contains(steps[len(steps)-1], []byte("<ok")))
 	})
 	relays := everyFault(t, d.relay, steps, d.minSteps)
 	g = d.startRoutes(t, shortTimeout, relays)
@@ -76,11 +79,7 @@ func (d dependency) breakEveryStep(t *testing.T) {
 		name := path.Base(t.Name())
 		logIn := func() string { return knock(g.address, nil, d.login(name, r.address), wire.Open("")) }
 		var verdict string
-		r.strike(t, func() {
-			if verdict = logIn(); verdict == admitted {
-				peers.Wait(t, "the fault to follow the login", r.struck.Load)
-			}
-		})
+		r.strike(t, func() { verdict = logIn() })
 		want := []string{"sys-temp", "amqp:connection:forced", "amqp:resource-limit-exceeded"}
 		if !strings.HasPrefix(name, "stall") && !strings.HasPrefix(name, "reset") {
 			want = append(want, "sys-perm", "amqp:internal-error")
@@ -145,7 +144,7 @@ func TestAServerFailsAtEveryStepOfALogin(t *testing.T) {
 		"JWKS": func(t *testing.T) dependency {
 			issuer := peers.StartIssuer(t)
 			return dependency{
-				&relay{target: peers.HostPort(t, issuer.URL), targetTLS: trusting(t, issuer.CAFile)},
+				&relay{target: peers.HostPort(t, issuer.URL), targetTLS: trusting(t, issuer.CAFile), background: true},
 				"upstream: 'amqp://s:s@BROKER', jwt_issuer: 'https://RELAY', jwt_ca: CAFILE, jwt_audience: " + peers.Audience,
 				func(route, relay string) []byte {
 					return wire.Plain("alice", issuer.Token(t, "alice", `"iss": "https://`+relay+`"`), route)
@@ -201,7 +200,7 @@ func breakEveryClientStep(t *testing.T, s *server, target, successes string, min
 	model := (&relay{target: target, targetTLS: clientTLS, faultyClient: true}).start(t)
 	var steps [][]byte
 	goodLogin := func() bool {
-		model.takeSteps()
+		model.restart(t)
 		hangUp, err := logIn(t.Context(), model.address)
 		if steps = model.takeSteps(); err == nil {
 			hangUp()
