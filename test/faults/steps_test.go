@@ -196,16 +196,15 @@ func TestRedisFailsAtEveryStep(t *testing.T) {
 }
 
 // breakEveryClientStep has a real client log in through the relays. Successes is the metric that counts logins.
-func breakEveryClientStep(t *testing.T, s *server, target, successes string, minSteps int, logIn func(ctx context.Context, address string) (hangUp func(), err error)) {
+// After a login, finish hangs up, and returns an error if the client had not got in after all.
+func breakEveryClientStep(t *testing.T, s *server, target, successes string, minSteps int, logIn func(ctx context.Context, address string) (finish func() error, err error)) {
 	model := (&relay{target: target, targetTLS: clientTLS, faultyClient: true}).start(t)
 	var steps [][]byte
 	goodLogin := func() bool {
 		model.restart(t)
-		hangUp, err := logIn(t.Context(), model.address)
-		if steps = model.takeSteps(); err == nil {
-			hangUp()
-		}
-		return err == nil
+		finish, err := logIn(t.Context(), model.address)
+		steps = model.takeSteps()
+		return err == nil && finish() == nil
 	}
 	s.WaitUntil(t, "a good login", goodLogin)
 	s.WaitUntil(t, "it to be counted", func() bool { return s.scrape(t)(successes) > 0 })
@@ -214,8 +213,7 @@ func breakEveryClientStep(t *testing.T, s *server, target, successes string, min
 		r.strike(t, func() {
 			ctx, cancel := context.WithTimeout(t.Context(), peers.Patience)
 			defer cancel()
-			if hangUp, err := logIn(ctx, r.address); err == nil {
-				hangUp()
+			if finish, err := logIn(ctx, r.address); err == nil && finish() == nil {
 				t.Error("the client got in")
 			}
 		})
@@ -226,6 +224,13 @@ func breakEveryClientStep(t *testing.T, s *server, target, successes string, min
 		t.Errorf("%d faulty clients were let in", more)
 	}
 	s.WaitUntil(t, "another good login", goodLogin)
+}
+
+// trySession closes the connection. A gateway that refuses at its deadline sends an open too, so only a session proves entry.
+func trySession(ctx context.Context, conn *goamqp.Conn) error {
+	defer conn.Close()
+	_, err := conn.NewSession(ctx, nil)
+	return err
 }
 
 func TestAClientFailsAtEveryStepOfALogin(t *testing.T) {
@@ -241,15 +246,15 @@ func TestAClientFailsAtEveryStepOfALogin(t *testing.T) {
 	together(t, map[string]func(*testing.T){
 		"AMQP": func(t *testing.T) {
 			g, target := start(t, "amqps")
-			breakEveryClientStep(t, g, target, admissions, 5, func(ctx context.Context, address string) (func(), error) {
+			breakEveryClientStep(t, g, target, admissions, 5, func(ctx context.Context, address string) (func() error, error) {
 				conn, err := goamqp.Dial(ctx, "amqps://"+address, options)
-				return func() { conn.Close() }, err
+				return func() error { return trySession(ctx, conn) }, err
 			})
 		},
 		"WebSocket": func(t *testing.T) {
 			g, target := start(t, "wss")
 			upgrade := &websocket.DialOptions{Subprotocols: []string{"amqp"}, HTTPClient: &http.Client{Transport: &http.Transport{TLSClientConfig: clientTLS}}}
-			breakEveryClientStep(t, g, target, admissions, 6, func(ctx context.Context, address string) (func(), error) {
+			breakEveryClientStep(t, g, target, admissions, 6, func(ctx context.Context, address string) (func() error, error) {
 				socket, response, err := websocket.Dial(ctx, "wss://"+address, upgrade)
 				if err != nil {
 					return nil, err
@@ -258,12 +263,12 @@ func TestAClientFailsAtEveryStepOfALogin(t *testing.T) {
 					response.Body.Close()
 				}
 				conn, err := goamqp.NewConn(ctx, websocket.NetConn(ctx, socket, websocket.MessageBinary), &goamqp.ConnOptions{SASLType: options.SASLType})
-				return func() { conn.Close() }, err
+				return func() error { return trySession(ctx, conn) }, err
 			})
 		},
 		"SACRED": func(t *testing.T) {
 			s := startSacred(t, "pw", peers.Settings{"HANDSHAKE_TIMEOUT": shortTimeout})
-			breakEveryClientStep(t, s, s.address, `amqp_gw_sacred_logins_total{outcome="ok"}`, 6, func(ctx context.Context, address string) (func(), error) {
+			breakEveryClientStep(t, s, s.address, `amqp_gw_sacred_logins_total{outcome="ok"}`, 6, func(ctx context.Context, address string) (func() error, error) {
 				client, err := sacred.Dial(ctx, address, clientTLS)
 				if err != nil {
 					return nil, err
@@ -271,7 +276,7 @@ func TestAClientFailsAtEveryStepOfALogin(t *testing.T) {
 				if err = client.Login(ctx, "alice", "pw", ""); err != nil {
 					client.Close()
 				}
-				return client.Close, err
+				return func() error { client.Close(); return nil }, err
 			})
 		},
 	}, func(t *testing.T, run func(*testing.T)) { run(t) })
