@@ -34,7 +34,9 @@ func observeGateway(t *testing.T, r release) facts {
 
 	peers.GoAMQP.MustConnect(t, g.Dial("alice", "pw"))
 	id := log.wait("admitted")["id"]
-	peers.AsFailure(t, peers.GoAMQP.MustConnect(t, g.Dial("alice", "pw")).Send("closed", peers.Message{Body: "no"}))
+	if peers.GoAMQP.MustConnect(t, g.Dial("alice", "pw")).Send("closed", peers.Message{Body: "no"}) == nil {
+		t.Fatal("the policy denied nothing")
+	}
 	log.wait("denied")
 	// A page with one of the two connections has a next page, and so every key.
 	_, _, page := request(t, g.Admin, http.MethodGet, "/api/connections?filter=alice&limit=1")
@@ -46,7 +48,9 @@ func observeGateway(t *testing.T, r release) facts {
 	}
 
 	accounts.Stop()
-	peers.GoAMQP.Refusal(t, g.Dial("alice", "pw"))
+	if _, err := peers.GoAMQP.Connect(t, g.Dial("alice", "pw")); err == nil {
+		t.Fatal("alice got in while SACRED was down")
+	}
 	log.wait("refused")
 	log.wait("SACRED server is down")
 	accounts.Restart(t)
