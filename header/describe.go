@@ -1,13 +1,30 @@
 package header
 
 import (
+	"bytes"
 	"fmt"
+	"slices"
 	"strings"
 )
 
 // StartsTLS reports whether a connection's first bytes, of which one is enough,
 // are a TLS handshake record and so cannot be a protocol header.
 func StartsTLS(b []byte) bool { return len(b) > 0 && b[0] == 0x16 }
+
+// StartsHTTP reports whether a connection's first bytes are an HTTP request or response.
+func StartsHTTP(b []byte) bool { return startsWith(b, httpPrefixes) }
+
+// StartsPROXY reports whether a connection's first bytes are a PROXY protocol header.
+func StartsPROXY(b []byte) bool { return startsWith(b, proxyPrefixes) }
+
+func startsWith(b []byte, prefixes []string) bool {
+	return slices.ContainsFunc(prefixes, func(prefix string) bool { return bytes.HasPrefix(b, []byte(prefix)) })
+}
+
+var (
+	httpPrefixes  = []string{"GET ", "HEAD ", "POST ", "PUT ", "DELETE ", "OPTIONS ", "PATCH ", "CONNECT ", "HTTP/", "PRI * HT"}
+	proxyPrefixes = []string{"PROXY ", "\r\n\r\n\x00\r\nQ"}
+)
 
 var foreign = []struct {
 	name     string
@@ -19,8 +36,8 @@ var foreign = []struct {
 	{"AMQP 0-10", []string{"AMQP\x01\x01\x00\x0a"}},
 	{"a TLS handshake", []string{"\x16\x03"}},
 	{"a TLS alert", []string{"\x15\x03"}},
-	{"HTTP", []string{"GET ", "HEAD ", "POST ", "PUT ", "DELETE ", "OPTIONS ", "PATCH ", "CONNECT ", "HTTP/", "PRI * HT"}},
-	{"a PROXY protocol header", []string{"PROXY ", "\r\n\r\n\x00\r\nQ"}},
+	{"HTTP", httpPrefixes},
+	{"a PROXY protocol header", proxyPrefixes},
 	{"STOMP", []string{"CONNECT\n", "CONNECT\r", "STOMP"}},
 	{"SSH", []string{"SSH-"}},
 	{"BEEP", []string{"RPY 0 0 "}},
@@ -35,10 +52,8 @@ func Describe(b []byte) string {
 	}
 	start := string(b)
 	for _, protocol := range foreign {
-		for _, prefix := range protocol.prefixes {
-			if strings.HasPrefix(start, prefix) {
-				return protocol.name
-			}
+		if startsWith(b, protocol.prefixes) {
+			return protocol.name
 		}
 	}
 	switch {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -13,9 +12,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/config"
-	"github.com/amqp-gw/amqp-gw/internal/gateway"
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
+	"github.com/amqp-gw/amqp-gw/internal/route"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
-	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
 	"github.com/amqp-gw/amqp-gw/tlslayer"
 )
 
@@ -26,7 +25,7 @@ type checkCommand struct {
 type checkResult struct {
 	OK       bool     `json:"ok"`
 	Problems []string `json:"problems,omitempty"`
-	gateway.Summary
+	route.Summary
 	Sacred *sacredSummary `json:"sacred_server,omitempty"`
 }
 
@@ -36,8 +35,8 @@ type sacredSummary struct {
 	Encrypted bool   `json:"encrypted"`
 }
 
-func (c checkCommand) Run(ctx context.Context) error {
-	result := check(ctx)
+func (c checkCommand) Run() error {
+	result := check()
 	var err error
 	if !result.OK {
 		err = errors.New(strings.Join(result.Problems, "\n"))
@@ -63,17 +62,17 @@ func (c checkCommand) Run(ctx context.Context) error {
 }
 
 // check takes settings with a store for a SACRED server's and, if they have an upstream, for a gateway's too.
-func check(ctx context.Context) (result checkResult) {
+func check() (result checkResult) {
 	settings, err := config.Load(os.Environ())
 	result.note(err)
 	result.Warnings = settings.Warnings
-	hasStore := settings.Origin.Given("SACRED_STORE")
-	if !hasStore || settings.Origin.Given("UPSTREAM") || len(settings.Routes) > 0 {
-		result.Summary, err = gateway.Check(settings)
+	hasStore := settings.Origin.Given(setting.SacredStore)
+	if !hasStore || settings.Origin.Given(setting.Upstream) || len(settings.Routes) > 0 {
+		result.Summary, err = route.Check(settings)
 		result.note(err)
 	}
 	if hasStore {
-		result.checkSacredServer(ctx, settings)
+		result.checkSacredServer(settings)
 	}
 	result.OK = len(result.Problems) == 0
 	return result
@@ -91,30 +90,25 @@ func (r *checkResult) note(err error) {
 	}
 }
 
-func (r *checkResult) checkSacredServer(ctx context.Context, settings *config.Config) {
+func (r *checkResult) checkSacredServer(settings *config.Config) {
 	server := settings.SacredServer
 	r.Sacred = &sacredSummary{server.Listen, server.Signup, server.StoreKey != ""}
 	r.note(settings.ValidateSacredServer())
-	r.note(settings.Origin.Problem("SACRED_REALM", sacred.CheckName("the realm", cmp.Or(settings.Sacred.Realm, sacred.DefaultRealm))))
+	r.note(settings.Origin.Problem(setting.SacredRealm, sacred.CheckName("the realm", cmp.Or(settings.Sacred.Realm, sacred.DefaultRealm))))
 
 	tlsConfig, err := loadSacredTLS(settings, zap.NewNop())
 	if r.note(err); err == nil && len(r.Routes) == 0 { // a gateway's check has warned already
 		for _, certificate := range tlsConfig.Certificates {
 			for _, warning := range tlslayer.ExpiryWarnings(certificate, time.Now()) {
-				r.Warnings = append(r.Warnings, settings.Origin.Name("TLS_CERT")+": "+warning)
+				r.Warnings = append(r.Warnings, settings.Origin.Name(setting.TLSCert)+": "+warning)
 			}
 		}
 	}
-
-	// With a context that has ended, the location and key are judged, and no connection is ever made.
-	ended, cancel := context.WithCancel(ctx)
-	cancel()
-	if _, err := openSacredStore(ended, settings, nil); !errors.Is(err, context.Canceled) && !errors.Is(err, store.ErrNoStore) {
-		r.note(err)
-	}
+	_, err = sacredStoreOptions(settings)
+	r.note(err)
 }
 
-func describeRoute(r gateway.RouteSummary) string {
+func describeRoute(r route.Description) string {
 	name, policy := r.Name, "no policy"
 	if len(r.Hostnames) > 0 {
 		name += " (" + strings.Join(r.Hostnames, ", ") + ")"

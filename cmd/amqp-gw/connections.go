@@ -15,6 +15,7 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/admin"
 	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 	"github.com/amqp-gw/amqp-gw/internal/gateway"
 )
 
@@ -35,7 +36,7 @@ func (f adminFlag) client() (admin.Client, error) {
 		return admin.Client{}, err
 	}
 	if f.Admin == "" && settings.Admin.Off() {
-		return admin.Client{}, errors.New(settings.Origin.Name("ADMIN") + " is off; give the gateway an admin port, or name one with --admin")
+		return admin.Client{}, errors.New(settings.Origin.Name(setting.Admin) + " is off; give the gateway an admin port, or name one with --admin")
 	}
 	address := cmp.Or(f.Admin, settings.Admin.Address)
 	if !strings.Contains(address, "://") {

@@ -9,19 +9,29 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/beep/otp"
 	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
 	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
 )
 
+// sacredStoreOptions returns the store that the settings name, once its key and location have passed.
+func sacredStoreOptions(settings *config.Config) (store.Options, error) {
+	options := store.Options{Location: string(settings.SacredServer.Store), Key: string(settings.SacredServer.StoreKey)}
+	if settings.Origin.Given(setting.SacredStoreKey) && options.Key == "" {
+		return options, settings.Origin.Problem(setting.SacredStoreKey, errors.New("the key is empty"))
+	}
+	if err := store.CheckKey(options.Key); err != nil {
+		return options, settings.Origin.Problem(setting.SacredStoreKey, err)
+	}
+	return options, settings.Origin.Problem(setting.SacredStore, store.Check(options))
+}
+
 // openSacredStore opens the store that the settings name. If there is none, it makes one
 // when created is not nil, and tells it.
 func openSacredStore(ctx context.Context, settings *config.Config, created func(*store.Store)) (*store.Store, error) {
-	options := store.Options{Location: string(settings.SacredServer.Store), Key: string(settings.SacredServer.StoreKey)}
-	if settings.Origin.Given("SACRED_STORE_KEY") && options.Key == "" {
-		return nil, settings.Origin.Problem("SACRED_STORE_KEY", errors.New("the key is empty"))
-	}
-	if err := store.CheckKey(options.Key); err != nil {
-		return nil, settings.Origin.Problem("SACRED_STORE_KEY", err)
+	options, err := sacredStoreOptions(settings)
+	if err != nil {
+		return nil, err
 	}
 	s, err := store.Open(ctx, options)
 	if errors.Is(err, store.ErrNoStore) && created != nil {
@@ -38,7 +48,7 @@ func openSacredStore(ctx context.Context, settings *config.Config, created func(
 	case errors.Is(err, store.ErrKeyUnneeded):
 		err = fmt.Errorf("%w; to encrypt it, run `sacred backup` without the key, then `sacred restore` into a new store with it", err)
 	}
-	return s, settings.Origin.Problem("SACRED_STORE", err)
+	return s, settings.Origin.Problem(setting.SacredStore, err)
 }
 
 func noteNewStore(s *store.Store) {

@@ -12,6 +12,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/admin"
 	"github.com/amqp-gw/amqp-gw/internal/beep"
 	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 	"github.com/amqp-gw/amqp-gw/internal/guard"
 	"github.com/amqp-gw/amqp-gw/internal/listen"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
@@ -51,7 +52,7 @@ func (sacredServeCommand) Run(ctx context.Context) error {
 	}
 	listener, err := listen.TCP(settings.SacredServer.Listen, false)
 	if err != nil {
-		return settings.Origin.Problem("SACRED_LISTEN", err)
+		return settings.Origin.Problem(setting.SacredListen, err)
 	}
 	stopAdmin, err := admin.StartSacred(settings, admin.Sacred{Server: server, TLS: certificate.current.Load, ReloadFailed: certificate.failed.Load}, log)
 	if err != nil {
@@ -89,5 +90,5 @@ func newSacredServer(ctx context.Context, settings *config.Config, accounts *sto
 		options.CertificateName = field.Of
 	}
 	server, err := sacred.NewServer(ctx, options)
-	return server, settings.Origin.Problem("SACRED_REALM", err)
+	return server, settings.Origin.Problem(setting.SacredRealm, err)
 }

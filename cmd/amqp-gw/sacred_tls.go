@@ -13,6 +13,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 	"github.com/amqp-gw/amqp-gw/internal/filewatch"
 	"github.com/amqp-gw/amqp-gw/tlslayer"
 )
@@ -71,7 +72,7 @@ func loadSacredTLS(settings *config.Config, log *zap.Logger) (*tls.Config, error
 	for i, certFile := range settings.TLS.Cert {
 		certificate, err := tlslayer.LoadKeyPair(string(certFile), string(settings.TLS.KeyFor(i)), string(settings.TLS.KeyPassword))
 		if err != nil {
-			return nil, settings.Origin.Problem("TLS_CERT", err)
+			return nil, settings.Origin.Problem(setting.TLSCert, err)
 		}
 		for _, warning := range tlslayer.ExpiryWarnings(certificate, time.Now()) {
 			log.Warn("check the certificate", zap.String("reason", fmt.Sprintf("%s: %s", certFile, warning)))
@@ -80,7 +81,7 @@ func loadSacredTLS(settings *config.Config, log *zap.Logger) (*tls.Config, error
 	}
 	clients, err := loadSacredClientCA(settings.TLS, log)
 	if err != nil {
-		return nil, settings.Origin.Problem("TLS_CLIENT_CA", err)
+		return nil, settings.Origin.Problem(setting.TLSClientCA, err)
 	}
 	tlsConfig := tlslayer.ServerConfig(certificates, clients)
 	tlsConfig.Certificates = certificates

@@ -9,6 +9,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/filewatch"
 	"github.com/amqp-gw/amqp-gw/internal/gateway"
+	"github.com/amqp-gw/amqp-gw/internal/route"
 )
 
 type serveCommand struct{}
@@ -18,7 +19,7 @@ func (serveCommand) Run(ctx context.Context) error {
 
 	settings, err := config.Load(os.Environ())
 	if err != nil {
-		_, more := gateway.Check(settings)
+		_, more := route.Check(settings)
 		printWarnings(settings.Warnings)
 		return errors.Join(err, more)
 	}

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/amqp-gw/amqp-gw/internal/auth"
+	"github.com/amqp-gw/amqp-gw/internal/auth/users"
 )
 
 type userCommand struct {
@@ -29,10 +29,10 @@ func (f usersFileFlags) Validate() error {
 
 // report prints what was done, and what the gateway will hold against the file.
 func (f usersFileFlags) report(result, name string) error {
-	if users, err := auth.LoadUsers(f.File); err != nil {
+	if file, err := users.Load(f.File); err != nil {
 		printWarnings(append(strings.Split(err.Error(), "\n"), "the gateway refuses the file until that is mended"))
 	} else {
-		printWarnings(users.Warnings())
+		printWarnings(file.Warnings())
 	}
 	if f.JSON {
 		return jsonOutput().Encode(map[string]string{"name": name, "result": result})
@@ -53,7 +53,7 @@ type userAddCommand struct {
 }
 
 func (c userAddCommand) Run(ctx context.Context) error {
-	change := auth.UserChange{Name: c.Name, SCRAM: c.SCRAM, Cost: c.Cost, Iterations: c.Iterations}
+	change := users.Change{Name: c.Name, SCRAM: c.SCRAM, Cost: c.Cost, Iterations: c.Iterations}
 	if c.Groups != nil {
 		change.Groups = []string{}
 		for group := range strings.SplitSeq(*c.Groups, ",") {
@@ -73,7 +73,7 @@ func (c userAddCommand) Run(ctx context.Context) error {
 			return err
 		}
 	}
-	added, err := auth.SetUser(c.File, change)
+	added, err := users.Set(c.File, change)
 	if err != nil {
 		return err
 	}
@@ -89,7 +89,7 @@ type userRemoveCommand struct {
 }
 
 func (c userRemoveCommand) Run() error {
-	if err := auth.RemoveUser(c.File, c.Name); err != nil {
+	if err := users.Remove(c.File, c.Name); err != nil {
 		return err
 	}
 	return c.report("removed", c.Name)
@@ -98,16 +98,16 @@ func (c userRemoveCommand) Run() error {
 type userListCommand struct{ usersFileFlags }
 
 func (c userListCommand) Run() error {
-	users, err := auth.LoadUsers(c.File)
+	file, err := users.Load(c.File)
 	if err != nil {
 		return err
 	}
-	printWarnings(users.Warnings())
+	printWarnings(file.Warnings())
 	if c.JSON {
-		return jsonOutput().Encode(users.Accounts())
+		return jsonOutput().Encode(file.Accounts())
 	}
 	table := newTable("NAME", "HASHES", "GROUPS")
-	for _, account := range users.Accounts() {
+	for _, account := range file.Accounts() {
 		fmt.Fprintf(table, "%s\t%s\t%s\n", printable(account.Name), strings.Join(account.Hashes, ","), printable(cmp.Or(strings.Join(account.Groups, ","), "-")))
 	}
 	return table.Flush()

@@ -17,6 +17,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 	"github.com/amqp-gw/amqp-gw/internal/listen"
 )
 
@@ -32,11 +33,11 @@ func open(settings *config.Config, log *zap.Logger) (net.Listener, error) {
 		return nil, nil
 	}
 	socket, err := listen.TCP(settings.Admin.Address, settings.ReusePort)
-	if err != nil && !settings.Origin.Given("ADMIN") {
+	if err != nil && !settings.Origin.Given(setting.Admin) {
 		log.Warn("going on without an admin port; set ADMIN to a free address, or to off", zap.String("reason", err.Error()))
 		return nil, nil
 	}
-	return socket, settings.Origin.Problem("ADMIN", err)
+	return socket, settings.Origin.Problem(setting.Admin, err)
 }
 
 // probes are the three routes that answer anybody, under any Host.

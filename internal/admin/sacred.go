@@ -13,7 +13,7 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/beep"
 	"github.com/amqp-gw/amqp-gw/internal/config"
-	"github.com/amqp-gw/amqp-gw/internal/gateway"
+	"github.com/amqp-gw/amqp-gw/internal/route"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
 )
 
@@ -102,7 +102,7 @@ func (v *sacredView) Collect(out chan<- prometheus.Metric) {
 		counter(requestsDesc, count, kind.Operation, strconv.Itoa(kind.Code))
 	}
 	for _, certificate := range v.TLS().Certificates {
-		c := gateway.DescribeCertificate(&certificate)
+		c := route.DescribeCertificate(&certificate)
 		gauge(expiryDesc, c.NotAfter.Unix(), c.Subject, c.Serial)
 	}
 	if v.ReloadFailed() {

@@ -1,10 +1,12 @@
-package auth
+package auth_test
 
 import (
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"errors"
+	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -12,7 +14,13 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/amqp-gw/amqp-gw/internal/auth"
+	"github.com/amqp-gw/amqp-gw/internal/auth/jwt"
+	"github.com/amqp-gw/amqp-gw/internal/auth/users"
+	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/devca"
+	"github.com/amqp-gw/amqp-gw/internal/loader"
+	"github.com/amqp-gw/amqp-gw/test/authtest"
 	"github.com/amqp-gw/amqp-gw/test/peers"
 	"github.com/amqp-gw/amqp-gw/tlslayer"
 )
@@ -26,149 +34,105 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-func open(string) error { return nil }
+func readFile(path string) string { return string(must(os.ReadFile(path))) }
 
 // writeUsers makes a file of cheaply hashed accounts, whose password is "secret" unless given.
-func writeUsers(t testing.TB, changes ...UserChange) string {
+func writeUsers(t testing.TB, changes ...users.Change) string {
 	path := filepath.Join(t.TempDir(), "users")
 	for _, change := range changes {
 		if change.Password == "" {
 			change.Password = "secret"
 		}
-		change.Cost, change.Iterations = minCost, minIterations
-		must(SetUser(path, change))
+		change.Cost, change.Iterations = 4, 4096
+		must(users.Set(path, change))
 	}
 	return path
 }
 
-func usersOf(t testing.TB, changes ...UserChange) *Users {
-	return must(LoadUsers(writeUsers(t, changes...)))
+func usersOf(t testing.TB, changes ...users.Change) *users.File {
+	return must(users.Load(writeUsers(t, changes...)))
 }
 
-func respond(t *testing.T, a *Authenticator, mechanism string, peer Peer, response string) (Identity, error) {
-	e, err := a.Start(t.Context(), mechanism, peer, open)
-	if err != nil {
-		return Identity{}, err
-	}
-	_, done, err := e.Next([]byte(response))
-	if _, _, has := e.Password(); done == (err != nil) || (err != nil && (has || e.Identity().Name != "")) {
-		t.Errorf("done is %v with the error %v and the identity %q", done, err, e.Identity().Name)
-	}
-	return e.Identity(), err
+func load(settings config.JWT) (*jwt.Issuer, error) {
+	var l loader.Loader
+	return jwt.New(&l, new(loader.Files[*jwt.KeyFile]), settings, nil), l.Err()
 }
 
-func plain(t *testing.T, a *Authenticator, user, password string) (Identity, error) {
-	return respond(t, a, "PLAIN", Peer{}, "\x00"+user+"\x00"+password)
-}
-
-// summary is the name and groups, or the error.
-func summary(identity Identity, err error) string {
-	if err != nil {
-		return err.Error()
-	}
-	return identity.Name + " [" + strings.Join(identity.Groups, " ") + "]"
-}
-
-func wantText(t *testing.T, got, want string) {
-	t.Helper()
-	if !strings.Contains(got, want) || (want != "" && strings.HasSuffix(want, "]") && got != want) {
-		t.Errorf("got %q, want %q", got, want)
-	}
-}
-
-func wantFailure(t *testing.T, err, kind error, text string) {
-	t.Helper()
-	if !errors.Is(err, kind) || !strings.Contains(err.Error(), text) {
-		t.Errorf("got %v, want %v: ...%s", err, kind, text)
-	}
-}
-
-func certified(name string, units ...string) Peer {
+func certified(name string, units ...string) auth.Peer {
 	leaf := devca.New("root").Issue(devca.Request{Subject: pkix.Name{CommonName: name, OrganizationalUnit: units}}).Leaf
-	return Peer{TLS: &tls.ConnectionState{PeerCertificates: []*x509.Certificate{leaf}, VerifiedChains: [][]*x509.Certificate{{leaf}}}}
+	return auth.Peer{TLS: &tls.ConnectionState{PeerCertificates: []*x509.Certificate{leaf}, VerifiedChains: [][]*x509.Certificate{{leaf}}}}
 }
 
 func TestWhatIsOffered(t *testing.T) {
-	scram := usersOf(t, UserChange{Name: "a", SCRAM: new(true)})
-	mixed := usersOf(t, UserChange{Name: "a", SCRAM: new(true)}, UserChange{Name: "b", SCRAM: new(false)})
-	tokens := must(NewTokens(TokenOptions{Issuer: "https://localhost", Audiences: []string{"x"}}))
+	scram := usersOf(t, users.Change{Name: "a", SCRAM: new(true)})
+	mixed := usersOf(t, users.Change{Name: "a", SCRAM: new(true)}, users.Change{Name: "b", SCRAM: new(false)})
+	tokens := must(load(config.JWT{Issuer: "https://localhost", Audiences: []string{"x"}}))
 	unverified := certified("a")
 	unverified.TLS.VerifiedChains = nil
-	session, _ := tlsSession(t, tls.VersionTLS13)
+	session, _ := authtest.TLSSession(t, tls.VersionTLS13)
 	for _, c := range []struct {
-		options Options
-		peer    Peer
+		options auth.Options
+		peer    auth.Peer
 		want    string
 	}{
-		{Options{Users: scram}, Peer{}, "SCRAM-SHA-512 SCRAM-SHA-256 PLAIN"},
-		{Options{Users: scram}, session, "SCRAM-SHA-256-PLUS SCRAM-SHA-512 SCRAM-SHA-256 PLAIN"},
-		{Options{Users: mixed, Anonymous: true}, session, "PLAIN ANONYMOUS"},
-		{Options{Users: scram, Directory: &directory{}}, session, "PLAIN"},
-		{Options{Users: scram, Tokens: tokens}, session, "PLAIN OAUTHBEARER XOAUTH2"},
-		{Options{Users: scram, CertificateName: tlslayer.CommonName, NeedPassword: true}, certified("a"), "PLAIN"},
-		{Options{Users: mixed, Mechanisms: []string{"plain", "SCRAM-SHA-256", "PLAIN"}}, Peer{}, "PLAIN SCRAM-SHA-256"},
-		{Options{Users: mixed, CertificateName: tlslayer.CommonName}, certified("a"), "EXTERNAL PLAIN"},
-		{Options{CertificateName: tlslayer.CommonName}, unverified, ""},
+		{auth.Options{Users: scram}, auth.Peer{}, "SCRAM-SHA-512 SCRAM-SHA-256 PLAIN"},
+		{auth.Options{Users: scram}, session, "SCRAM-SHA-256-PLUS SCRAM-SHA-512 SCRAM-SHA-256 PLAIN"},
+		{auth.Options{Users: mixed, Anonymous: true}, session, "PLAIN ANONYMOUS"},
+		{auth.Options{Users: scram, Directory: &authtest.Directory{}}, session, "PLAIN"},
+		{auth.Options{Users: scram, Tokens: tokens}, session, "PLAIN OAUTHBEARER XOAUTH2"},
+		{auth.Options{Users: scram, CertificateName: tlslayer.CommonName, NeedPassword: true}, certified("a"), "PLAIN"},
+		{auth.Options{Users: mixed, Mechanisms: []string{"plain", "SCRAM-SHA-256", "PLAIN"}}, auth.Peer{}, "PLAIN SCRAM-SHA-256"},
+		{auth.Options{Users: mixed, CertificateName: tlslayer.CommonName}, certified("a"), "EXTERNAL PLAIN"},
+		{auth.Options{CertificateName: tlslayer.CommonName}, unverified, ""},
 	} {
-		a := must(New(c.options))
+		a := authtest.Route(c.options)
 		offered := a.Mechanisms(c.peer)
 		if got := strings.Join(offered, " "); got != c.want {
 			t.Errorf("got %q, want %q", got, c.want)
 		}
-		for _, mechanism := range append([]string{"plain", "LOGIN"}, mechanisms...) {
-			if _, err := a.Start(t.Context(), mechanism, c.peer, open); errors.Is(err, ErrDenied) == slices.Contains(offered, mechanism) {
+		for _, mechanism := range strings.Fields("plain LOGIN EXTERNAL SCRAM-SHA-256-PLUS SCRAM-SHA-512 SCRAM-SHA-256 PLAIN OAUTHBEARER XOAUTH2 OTP ANONYMOUS") {
+			if _, err := a.Begin(mechanism, c.peer, nil); strings.Contains(fmt.Sprint(err), "was not offered") == slices.Contains(offered, mechanism) {
 				t.Errorf("starting %s when %q is offered: %v", mechanism, offered, err)
 			}
 		}
 	}
 	for _, mechanism := range []string{"EXTERNAL", "XOAUTH2", "ANONYMOUS", "SCRAM-SHA-256", "DIGEST-MD5"} {
-		_, err := New(Options{Directory: &directory{}, Mechanisms: []string{"PLAIN", mechanism}})
-		wantText(t, summary(Identity{}, err), mechanism)
+		_, err := auth.New(auth.Options{Directory: &authtest.Directory{}, Mechanisms: []string{"PLAIN", mechanism}})
+		authtest.WantText(t, authtest.Summary(auth.Identity{}, err), mechanism)
 	}
-	if _, err := New(Options{}); err == nil {
+	if _, err := auth.New(auth.Options{}); err == nil {
 		t.Error("no source, and no error")
 	}
 }
 
-func TestMissingInitialResponse(t *testing.T) {
-	a := must(New(Options{Users: usersOf(t, UserChange{Name: "alice"}), CertificateName: tlslayer.CommonName, Anonymous: true}))
-	for mechanism, c := range map[string]struct {
-		response []byte
-		name     string
-	}{"PLAIN": {[]byte("\x00alice\x00secret"), "alice"}, "EXTERNAL": {nil, "cert:alice"}, "ANONYMOUS": {[]byte("alice"), "anonymous:"}} {
-		e := must(a.Start(t.Context(), mechanism, certified("alice"), open))
-		if challenge, done, err := e.Next(nil); challenge == nil || len(challenge) > 0 || done || err != nil {
-			t.Errorf("%s: got %q, %v, %v; want an empty challenge", mechanism, challenge, done, err)
+func TestOnlyAPasswordComesBackWithALogin(t *testing.T) {
+	a := authtest.Route(auth.Options{Users: usersOf(t, users.Change{Name: "alice"}), CertificateName: tlslayer.CommonName, Anonymous: true})
+	for mechanism, c := range map[string]struct{ response, name, password string }{
+		"PLAIN": {"\x00alice\x00secret", "alice", "alicesecret"}, "EXTERNAL": {"", "cert:alice", ""}, "ANONYMOUS": {"alice", "anonymous:", ""},
+	} {
+		login := must(authtest.LogIn(t.Context(), a, mechanism, certified("alice"), c.response, nil))
+		if login.Identity.Name != c.name || login.User+login.Password != c.password {
+			t.Errorf("%s: got %q with the password %q, %q", mechanism, login.Identity.Name, login.User, login.Password)
 		}
-		if _, done, err := e.Next(c.response); !done || e.Identity().Name != c.name {
-			t.Errorf("%s: got %q, %v", mechanism, e.Identity().Name, err)
-		}
-		if user, password, ok := e.Password(); ok != (mechanism == "PLAIN") || (ok && user+password != "alicesecret") {
-			t.Errorf("%s: got the password %q, %q, %v", mechanism, user, password, ok)
-		}
-		_, _, err := e.Next(c.response)
-		wantFailure(t, err, ErrDenied, "after the end")
 	}
 }
 
-func TestGateComesFirst(t *testing.T) {
-	d, closed := &directory{}, errors.New("back off")
-	a := must(New(Options{Users: usersOf(t, UserChange{Name: "a"}), Directory: d, Mechanisms: []string{"PLAIN", scram256}}))
-	for mechanism, response := range map[string]string{"PLAIN": "\x00b,c\x00secret", scram256: "n,,n=b=2Cc,r=x"} {
-		var names []string
-		e := must(a.Start(t.Context(), mechanism, Peer{}, func(user string) error { names = append(names, user); return closed }))
-		if _, _, err := e.Next([]byte(response)); !errors.Is(err, closed) || !slices.Equal(names, []string{"b,c"}) || d.calls.Load() > 0 {
-			t.Errorf("%s: got %v after the gate saw %q", mechanism, err, names)
+func TestTheClaimedNameIsKnownBeforeAnyCheck(t *testing.T) {
+	d := &authtest.Directory{}
+	a := authtest.Route(auth.Options{Users: usersOf(t, users.Change{Name: "a"}), Directory: d, Mechanisms: []string{"PLAIN", auth.SCRAM256}})
+	for mechanism, response := range map[string]string{"PLAIN": "\x00b,c\x00secret", auth.SCRAM256: "n,,n=b=2Cc,r=x"} {
+		if attempt := must(a.Begin(mechanism, auth.Peer{}, []byte(response))); attempt.User != "b,c" || d.Calls.Load() > 0 {
+			t.Errorf("%s: got the name %q after %d checks", mechanism, attempt.User, d.Calls.Load())
 		}
 	}
 }
 
 func TestExternal(t *testing.T) {
-	alone := must(New(Options{CertificateName: tlslayer.CommonName, Anonymous: true}))
-	beside := must(New(Options{CertificateName: tlslayer.CommonName, Directory: &directory{}}))
+	alone := authtest.Route(auth.Options{CertificateName: tlslayer.CommonName, Anonymous: true})
+	beside := authtest.Route(auth.Options{CertificateName: tlslayer.CommonName, Directory: &authtest.Directory{}})
 	for _, c := range []struct {
-		a             *Authenticator
-		peer          Peer
+		a             *auth.Authenticator
+		peer          auth.Peer
 		authzid, want string
 	}{
 		{alone, certified("alice", "ops"), "", "alice [ops]"},
@@ -179,63 +143,63 @@ func TestExternal(t *testing.T) {
 		{alone, certified("alice\x00.evil"), "", "control character"},
 		{alone, certified("", "ops"), "", "has no cn name"},
 	} {
-		wantText(t, summary(respond(t, c.a, "EXTERNAL", c.peer, c.authzid)), c.want)
+		authtest.WantText(t, authtest.Summary(authtest.Respond(t, c.a, "EXTERNAL", c.peer, c.authzid)), c.want)
 	}
 }
 
 func TestRecheck(t *testing.T) {
-	path := writeUsers(t, UserChange{Name: "alice", Groups: []string{"ops"}})
+	path := writeUsers(t, users.Change{Name: "alice", Groups: []string{"ops"}})
 	issuer := peers.StartIssuer(t)
-	tokenOptions := TokenOptions{Issuer: issuer.URL, Audiences: []string{peers.Audience}, KeysFile: peers.WriteFile(t, "keys", issuer.Keys(t))}
-	options := func() Options {
-		return Options{Users: must(LoadUsers(path)), Directory: &directory{}, Tokens: must(NewTokens(tokenOptions)), CertificateName: tlslayer.CommonName, Anonymous: true}
+	tokenOptions := config.JWT{Issuer: issuer.URL, Audiences: []string{peers.Audience}, KeysFile: config.Path(peers.WriteFile(t, "keys", issuer.Keys(t)))}
+	options := func() auth.Options {
+		return auth.Options{Users: must(users.Load(path)), Directory: &authtest.Directory{}, Tokens: must(load(tokenOptions)), CertificateName: tlslayer.CommonName, Anonymous: true}
 	}
-	retoken := func(change func(*TokenOptions)) func(*Options) {
-		return func(o *Options) {
+	retoken := func(change func(*config.JWT)) func(*auth.Options) {
+		return func(o *auth.Options) {
 			changed := tokenOptions
 			change(&changed)
-			o.Tokens = must(NewTokens(changed))
+			o.Tokens = must(load(changed))
 		}
 	}
-	edit := func(change UserChange) func(*Options) {
-		return func(o *Options) {
+	edit := func(change users.Change) func(*auth.Options) {
+		return func(o *auth.Options) {
 			edited := peers.WriteFile(t, "users", readFile(path))
-			change.Cost = minCost
-			must(SetUser(edited, change))
-			o.Users = must(LoadUsers(edited))
+			change.Cost = 4
+			must(users.Set(edited, change))
+			o.Users = must(users.Load(edited))
 		}
 	}
-	a, peer := must(New(options())), certified("carol")
-	identities := []Identity{
-		must(plain(t, a, "alice", "secret")), must(plain(t, a, "bob", "secret")), must(respond(t, a, "EXTERNAL", peer, "")),
-		must(plain(t, a, "", issuer.Token(t, "dave", ""))), Anonymous(),
+	a, peer := authtest.Route(options()), certified("carol")
+	identities := []auth.Identity{
+		must(authtest.Plain(t, a, "alice", "secret")), must(authtest.Plain(t, a, "bob", "secret")), must(authtest.Respond(t, a, "EXTERNAL", peer, "")),
+		must(authtest.Plain(t, a, "", issuer.Token(t, "dave", ""))), auth.Anonymous(),
 	}
 	issuer.Rotate(t)
 	for name, c := range map[string]struct {
-		change  func(*Options)
+		change  func(*auth.Options)
 		refused string
 	}{
-		"nothing":        {func(*Options) {}, ""},
-		"another user":   {edit(UserChange{Name: "zoe", Password: "x"}), ""},
-		"password":       {edit(UserChange{Name: "alice", Password: "x"}), "alice"},
-		"groups":         {edit(UserChange{Name: "alice", Groups: []string{}}), ""},
-		"user removed":   {func(o *Options) { o.Users = usersOf(t, UserChange{Name: "zoe"}) }, "alice"},
-		"name taken":     {edit(UserChange{Name: "Bob", Password: "x"}), "bob"},
-		"only anonymous": {func(o *Options) { *o = Options{Anonymous: true} }, "alice bob cert:carol jwt:dave"},
-		"only tokens":    {func(o *Options) { *o = Options{Tokens: o.Tokens} }, "alice bob cert:carol jwt:dave anonymous:"},
-		"only certs":     {func(o *Options) { *o = Options{CertificateName: o.CertificateName} }, "alice bob cert:carol jwt:dave anonymous:"},
-		"name field":     {func(o *Options) { o.CertificateName = tlslayer.Subject }, "cert:carol"},
-		"mechanisms":     {func(o *Options) { o.Mechanisms = []string{"PLAIN"} }, "cert:carol"},
-		"audience":       {retoken(func(o *TokenOptions) { o.Audiences = []string{"other"} }), "jwt:dave"},
-		"issuer":         {retoken(func(o *TokenOptions) { o.Issuer = "other" }), "jwt:dave"},
-		"claim":          {retoken(func(o *TokenOptions) { o.NameClaim = "email" }), "jwt:dave"},
-		"key":            {retoken(func(o *TokenOptions) { o.KeysFile = peers.WriteFile(t, "keys", issuer.Keys(t)) }), "jwt:dave"},
+		"nothing":        {func(*auth.Options) {}, ""},
+		"another user":   {edit(users.Change{Name: "zoe", Password: "x"}), ""},
+		"password":       {edit(users.Change{Name: "alice", Password: "x"}), "alice"},
+		"groups":         {edit(users.Change{Name: "alice", Groups: []string{}}), ""},
+		"user removed":   {func(o *auth.Options) { o.Users = usersOf(t, users.Change{Name: "zoe"}) }, "alice"},
+		"name taken":     {edit(users.Change{Name: "Bob", Password: "x"}), "bob"},
+		"only anonymous": {func(o *auth.Options) { *o = auth.Options{Anonymous: true} }, "alice bob cert:carol jwt:dave"},
+		"only tokens":    {func(o *auth.Options) { *o = auth.Options{Tokens: o.Tokens} }, "alice bob cert:carol jwt:dave anonymous:"},
+		"only certs":     {func(o *auth.Options) { *o = auth.Options{CertificateName: o.CertificateName} }, "alice bob cert:carol jwt:dave anonymous:"},
+		"name field":     {func(o *auth.Options) { o.CertificateName = tlslayer.Subject }, "cert:carol"},
+		"mechanisms":     {func(o *auth.Options) { o.Mechanisms = []string{"PLAIN"} }, "cert:carol"},
+		"audience":       {retoken(func(o *config.JWT) { o.Audiences = []string{"other"} }), "jwt:dave"},
+		"issuer":         {retoken(func(o *config.JWT) { o.Issuer = "other" }), "jwt:dave"},
+		"claim":          {retoken(func(o *config.JWT) { o.NameClaim = "email" }), "jwt:dave"},
+		"key":            {retoken(func(o *config.JWT) { o.KeysFile = config.Path(peers.WriteFile(t, "keys", issuer.Keys(t))) }), "jwt:dave"},
 	} {
 		changed := options()
 		c.change(&changed)
 		var refused []string
 		for _, identity := range identities {
-			if _, err := must(New(changed)).Recheck(identity, peer); errors.Is(err, ErrDenied) {
+			if _, err := authtest.Route(changed).Recheck(identity, peer); errors.Is(err, auth.ErrDenied) {
 				refused = append(refused, identity.Name)
 			}
 		}
@@ -257,18 +221,18 @@ func TestClaimedName(t *testing.T) {
 		{"PLAIN", "\x00alice\x00\xff", ""},
 		{"PLAIN", "\x00ali\nce\x00pw", ""},
 		{"PLAIN", "\x00\u200bCert:alice\x00pw", ""},
-		{"PLAIN", "\x00" + strings.Repeat("a", maxNameBytes+1) + "\x00pw", ""},
+		{"PLAIN", "\x00" + strings.Repeat("a", 1025) + "\x00pw", ""},
 		{"SCRAM-SHA-1", "n,,n=a=3D2C=2C,r=x", "a=2C,"},
-		{scram256, "y,a=alice,n=alice,r=x,z=1", "alice"},
-		{scram256, "n,a=bob,n=alice,r=x", ""},
-		{scram256, "n,,n=alice,r=x,n=bob", ""},
-		{scram256, "n,,m=x,n=alice,r=x", ""},
-		{scram256, "n,,n=a=41,r=x", ""},
-		{scram256, "n,,n=gu\u00adest,r=x", ""},
+		{auth.SCRAM256, "y,a=alice,n=alice,r=x,z=1", "alice"},
+		{auth.SCRAM256, "n,a=bob,n=alice,r=x", ""},
+		{auth.SCRAM256, "n,,n=alice,r=x,n=bob", ""},
+		{auth.SCRAM256, "n,,m=x,n=alice,r=x", ""},
+		{auth.SCRAM256, "n,,n=a=41,r=x", ""},
+		{auth.SCRAM256, "n,,n=gu\u00adest,r=x", ""},
 		{"ANONYMOUS", "alice", "anonymous:"},
 		{"AMQPLAIN", "\x00alice\x00pw", ""},
 	} {
-		if got, err := ClaimedName(c.mechanism, []byte(c.response)); got != c.want || errors.Is(err, ErrDenied) != (c.want == "") {
+		if got, err := auth.ClaimedName(c.mechanism, []byte(c.response)); got != c.want || errors.Is(err, auth.ErrDenied) != (c.want == "") {
 			t.Errorf("%s %.40q: got %q, %v", c.mechanism, c.response, got, err)
 		}
 	}

@@ -27,9 +27,9 @@ func splitPlain(response []byte) (user, password string, err error) {
 	fields := strings.SplitN(string(response), "\x00", 4)
 	switch {
 	case len(fields) != 3 || !utf8.Valid(response):
-		return "", "", denied("malformed PLAIN response")
+		return "", "", Denied("malformed PLAIN response")
 	case fields[2] == "":
-		return "", "", denied("the password is empty")
+		return "", "", Denied("the password is empty")
 	case fields[0] != "" && fields[0] != fields[1]:
 		return "", "", errAuthzid
 	}
@@ -38,7 +38,7 @@ func splitPlain(response []byte) (user, password string, err error) {
 
 // checkClaimed does not quote the name: a broken client may have put a secret there.
 func checkClaimed(user string) error {
-	if err := checkName(user); err != nil {
+	if err := CheckName(user); err != nil {
 		return fmt.Errorf("%w: the user name %w", ErrDenied, err)
 	}
 	return nil
@@ -46,7 +46,7 @@ func checkClaimed(user string) error {
 
 // HasClaimedName reports whether ClaimedName can read a mechanism.
 func HasClaimedName(mechanism string) bool {
-	return slices.Contains([]string{sasl.Plain, sasl.Anonymous, "SCRAM-SHA-1", scram256, scram512}, mechanism)
+	return slices.Contains([]string{sasl.Plain, sasl.Anonymous, "SCRAM-SHA-1", SCRAM256, SCRAM512}, mechanism)
 }
 
 // ClaimedName returns the name that a broker will check when it gets this first response.
@@ -54,7 +54,7 @@ func HasClaimedName(mechanism string) bool {
 func ClaimedName(mechanism string, firstResponse []byte) (string, error) {
 	switch {
 	case !HasClaimedName(mechanism):
-		return "", denied(fmt.Sprintf("the user name cannot be read from mechanism %.40q", mechanism))
+		return "", Denied(fmt.Sprintf("the user name cannot be read from mechanism %.40q", mechanism))
 	case mechanism == sasl.Anonymous:
 		return anonymousName, nil
 	case mechanism == sasl.Plain:
@@ -67,7 +67,7 @@ func ClaimedName(mechanism string, firstResponse []byte) (string, error) {
 
 // parseSCRAMFirst reads client-first-message (RFC 5802 section 7).
 func parseSCRAMFirst(response []byte) (bindingFlag, user string, err error) {
-	malformed := denied("malformed first SCRAM message")
+	malformed := Denied("malformed first SCRAM message")
 	bindingFlag, authzid, bare, ok := cutGS2Header(string(response))
 	fields := strings.Split(bare, ",")
 	if !ok || len(fields) < 2 || !strings.HasPrefix(fields[1], "r=") || fields[1] == "r=" {
@@ -83,8 +83,8 @@ func parseSCRAMFirst(response []byte) (bindingFlag, user string, err error) {
 	if err := checkClaimed(user); err != nil {
 		return "", "", err
 	}
-	if !isPrepared(user) {
-		return "", "", denied("the user name is not in SASLprep form")
+	if !IsPrepared(user) {
+		return "", "", Denied("the user name is not in SASLprep form")
 	}
 	if authzid != "" && authzid != user {
 		return "", "", errAuthzid
@@ -92,7 +92,8 @@ func parseSCRAMFirst(response []byte) (bindingFlag, user string, err error) {
 	return bindingFlag, user, nil
 }
 
-func isPrepared(name string) bool {
+// IsPrepared reports whether SASLprep leaves a name as it is.
+func IsPrepared(name string) bool {
 	prepared, err := stringprep.SASLprep.Prepare(name)
 	return err == nil && prepared == name
 }

@@ -12,16 +12,17 @@ import (
 	"golang.org/x/text/unicode/norm"
 )
 
-// Source is the kind of proof behind an Identity.
-type Source string
+// Kind says what vouched for an Identity.
+type Kind string
 
-// The sources of identity.
+// The kinds of identity.
 const (
-	SourceUsers       Source = "users"
-	SourceDirectory   Source = "directory"
-	SourceCertificate Source = "certificate"
-	SourceToken       Source = "token"
-	SourceAnonymous   Source = "anonymous"
+	KindUsers       Kind = "users"
+	KindDirectory   Kind = "directory"
+	KindCertificate Kind = "certificate"
+	KindToken       Kind = "token"
+	KindAnonymous   Kind = "anonymous"
+	KindBroker      Kind = "broker" // the broker checked the login, and no Authenticator did
 )
 
 const (
@@ -35,27 +36,28 @@ const (
 // Identity is who a client turned out to be.
 type Identity struct {
 	Name   string
-	Source Source
+	Kind   Kind
 	Groups []string  // shared between logins: do not modify
 	Expiry time.Time // zero if there is none
+	Proof  Proof
 
-	// For Recheck.
 	mechanism string
-	prefix    string
-	password  digest // of the account's hashes
-	token     *tokenOrigin
+	prefix    string // of Name and of each group
 }
 
+// Proof is what a source keeps of a login for its Recheck. It holds no password or token.
+type Proof interface{ IsProof() }
+
 // Anonymous is the identity of a client that proved nothing, with or without SASL.
-func Anonymous() Identity { return Identity{Name: anonymousName, Source: SourceAnonymous} }
+func Anonymous() Identity { return Identity{Name: anonymousName, Kind: KindAnonymous} }
 
 // prefix keeps a source's names apart from those of the route's other sources.
-func (a *Authenticator) prefix(source Source) string {
+func (a *Authenticator) prefix(kind Kind) string {
 	o := a.options
 	switch {
-	case source == SourceCertificate && (o.hasPasswords() || o.Tokens != nil):
+	case kind == KindCertificate && (o.hasPasswords() || o.Tokens != nil):
 		return certificatePrefix
-	case source == SourceToken && (o.hasPasswords() || o.CertificateName != ""):
+	case kind == KindToken && (o.hasPasswords() || o.CertificateName != ""):
 		return tokenPrefix
 	}
 	return ""
@@ -63,15 +65,15 @@ func (a *Authenticator) prefix(source Source) string {
 
 // qualify checks what a source has said and adds the source's prefix. A bad group
 // refuses the login, since dropping it could lift a rule that denies.
-func (a *Authenticator) qualify(identity Identity) (Identity, error) {
-	identity.prefix = a.prefix(identity.Source)
-	if err := checkName(identity.Name); err != nil {
-		return Identity{}, fmt.Errorf("%w: the %s's name %.80q %w", ErrDenied, identity.Source, identity.Name, err)
+func (a *Authenticator) qualify(identity Identity, kind Kind) (Identity, error) {
+	identity.Kind, identity.prefix = kind, a.prefix(kind)
+	if err := CheckName(identity.Name); err != nil {
+		return Identity{}, fmt.Errorf("%w: the %s's name %.80q %w", ErrDenied, kind, identity.Name, err)
 	}
 	var groups []string
 	for _, group := range identity.Groups {
-		if err := checkName(group); err != nil {
-			return Identity{}, fmt.Errorf("%w: the %s's group %.80q %w", ErrDenied, identity.Source, group, err)
+		if err := CheckName(group); err != nil {
+			return Identity{}, fmt.Errorf("%w: the %s's group %.80q %w", ErrDenied, kind, group, err)
 		}
 		groups = append(groups, identity.prefix+group)
 	}
@@ -82,8 +84,8 @@ func (a *Authenticator) qualify(identity Identity) (Identity, error) {
 // bareName is the name as its source gave it.
 func (i Identity) bareName() string { return strings.TrimPrefix(i.Name, i.prefix) }
 
-// checkName returns the rest of a sentence that starts with the name.
-func checkName(name string) error {
+// CheckName refuses a name or group that no source may yield. Its error is the rest of a sentence that starts with the name.
+func CheckName(name string) error {
 	if len(name) > maxNameBytes {
 		return fmt.Errorf("is longer than %d bytes", maxNameBytes)
 	}
@@ -124,10 +126,5 @@ func (a *Authenticator) certificateIdentity(peer Peer) (Identity, error) {
 	if err != nil {
 		return Identity{}, fmt.Errorf("%w: %w", ErrDenied, err)
 	}
-	return a.qualify(Identity{
-		Name:   name,
-		Source: SourceCertificate,
-		Groups: certificate.Subject.OrganizationalUnit,
-		Expiry: certificate.NotAfter,
-	})
+	return a.qualify(Identity{Name: name, Groups: certificate.Subject.OrganizationalUnit, Expiry: certificate.NotAfter}, KindCertificate)
 }

@@ -1,106 +1,48 @@
-package auth
+package auth_test
 
 import (
 	"context"
 	"errors"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/amqp-gw/amqp-gw/internal/auth"
+	"github.com/amqp-gw/amqp-gw/internal/auth/users"
+	"github.com/amqp-gw/amqp-gw/test/authtest"
 )
-
-// directory knows everybody by their folded name up to any @, with the password "secret" or other.
-type directory struct {
-	calls atomic.Int64
-	delay time.Duration
-	other string
-	err   error
-}
-
-func (d *directory) CheckPassword(ctx context.Context, user, password string) (Identity, error) {
-	d.calls.Add(1)
-	select {
-	case <-time.After(d.delay):
-	case <-ctx.Done():
-		return Identity{}, ctx.Err()
-	}
-	if d.err == nil && password != "secret" && password != d.other {
-		return Identity{}, errWrongPassword
-	}
-	name, _, _ := strings.Cut(FoldName(user), "@")
-	return Identity{Name: name}, d.err
-}
-
-func TestPasswordsInTheUsersFile(t *testing.T) {
-	longest := strings.Repeat("x", maxBcryptBytes)
-	a := must(New(Options{Cache: time.Minute, Users: usersOf(t,
-		UserChange{Name: "alice", Groups: []string{"ops", "dev"}},
-		UserChange{Name: "long", Password: longest},
-		UserChange{Name: "scram", Password: longest + "\u2168", SCRAM: new(true)},
-	)}))
-	for _, c := range [][3]string{
-		{"alice", "secret", "alice [dev ops]"},
-		{"alice", "Secret", "wrong password"},
-		{"Alice", "secret", "unknown user"},
-		{"long", longest, "long []"},
-		{"long", longest + "y", "72 bytes"},
-		{"scram", longest + "IX", "scram []"},
-		{"scram", longest, "wrong password"},
-		{"scram", "\a", "wrong password"},
-	} {
-		wantText(t, summary(plain(t, a, c[0], c[1])), c[2])
-	}
-	for name := range strings.SplitSeq("abcdefghijkl", "") { // whichever account is its decoy
-		_, err := plain(t, a, name, "secret")
-		wantFailure(t, err, ErrDenied, "unknown user")
-	}
-}
-
-func TestUnknownUsersQueueForHashingToo(t *testing.T) {
-	a := must(New(Options{Users: usersOf(t, UserChange{Name: "alice"})}))
-	for range cap(hashing) {
-		hashing <- struct{}{}
-		defer func() { <-hashing }()
-	}
-	for _, user := range []string{"alice", "nobody"} {
-		ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
-		_, err := a.checkPassword(ctx, Peer{}, user, "secret")
-		cancel()
-		wantFailure(t, err, ErrUnavailable, "too many passwords")
-	}
-}
 
 func TestTheUsersFileOwnsItsNames(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d := &directory{delay: time.Millisecond}
-		a := must(New(Options{Users: usersOf(t, UserChange{Name: "Ann Lee", Password: "own"}), Directory: d}))
+		d := &authtest.Directory{Delay: time.Millisecond}
+		a := authtest.Route(auth.Options{Users: usersOf(t, users.Change{Name: "Ann Lee", Password: "own"}), Directory: d})
 		for _, user := range []string{"Ann Lee", "ann lee", " ANN   LEE ", "Ａnn\u00a0Le\u00ade", "ann lee@example.org"} {
 			start := time.Now()
-			if _, err := plain(t, a, user, "secret"); !errors.Is(err, ErrDenied) || time.Since(start) != slowestDenial {
+			if _, err := authtest.Plain(t, a, user, "secret"); !errors.Is(err, auth.ErrDenied) || time.Since(start) != 500*time.Millisecond {
 				t.Errorf("%q: got %v after %v", user, err, time.Since(start))
 			}
 		}
-		if d.calls.Load() != 1 {
-			t.Errorf("the directory was asked %d times, want only for the address", d.calls.Load())
+		if d.Calls.Load() != 1 {
+			t.Errorf("the directory was asked %d times, want only for the address", d.Calls.Load())
 		}
-		wantText(t, summary(plain(t, a, "Ann Lee", "own")), "Ann Lee []")
-		wantText(t, summary(plain(t, a, "BOB", "secret")), "bob []")
-		wantText(t, summary(plain(t, a, "@example.org", "secret")), "is empty")
-		d.err = errors.New("on fire")
-		_, err := plain(t, a, "bob", "secret")
-		wantFailure(t, err, ErrUnavailable, "on fire")
+		authtest.WantText(t, authtest.Summary(authtest.Plain(t, a, "Ann Lee", "own")), "Ann Lee []")
+		authtest.WantText(t, authtest.Summary(authtest.Plain(t, a, "BOB", "secret")), "bob []")
+		authtest.WantText(t, authtest.Summary(authtest.Plain(t, a, "@example.org", "secret")), "is empty")
+		d.Err = errors.New("on fire")
+		_, err := authtest.Plain(t, a, "bob", "secret")
+		authtest.WantFailure(t, err, auth.ErrUnavailable, "on fire")
 	})
 }
 
 func TestCache(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d := &directory{other: "new"}
-		a := must(New(Options{Directory: d, Cache: time.Minute}))
+		d := &authtest.Directory{Other: "new"}
+		a := authtest.Route(auth.Options{Directory: d, Cache: time.Minute})
 		try := func(password string, calls int64) {
 			t.Helper()
-			if _, err := plain(t, a, "bob", password); (err != nil) != (password == "wrong") || d.calls.Swap(0) != calls {
+			if _, err := authtest.Plain(t, a, "bob", password); (err != nil) != (password == "wrong") || d.Calls.Swap(0) != calls {
 				t.Errorf("%s: got %v, or other than %d calls", password, err, calls)
 			}
 		}
@@ -115,10 +57,10 @@ func TestCache(t *testing.T) {
 		try("secret", 1)
 		time.Sleep(time.Minute)
 		synctest.Wait()
-		if len(a.logins.remembered)+len(a.logins.inFlight) > 0 {
+		if a.CacheSize() > 0 {
 			t.Error("a digest outlived the cache")
 		}
-		a = must(New(Options{Directory: d}))
+		a = authtest.Route(auth.Options{Directory: d})
 		try("secret", 1)
 		try("secret", 1)
 	})
@@ -126,23 +68,107 @@ func TestCache(t *testing.T) {
 
 func TestAttemptsInFlightMerge(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d := &directory{delay: time.Second}
-		a := must(New(Options{Directory: d}))
+		d := &authtest.Directory{Delay: time.Second}
+		a := authtest.Route(auth.Options{Directory: d})
 		var clients sync.WaitGroup
 		clients.Go(func() {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
 			defer cancel()
-			_, err := a.checkPassword(ctx, Peer{}, "bob", "secret")
-			wantFailure(t, err, ErrUnavailable, "deadline")
+			_, err := authtest.LogIn(ctx, a, "PLAIN", auth.Peer{}, "\x00bob\x00secret", nil)
+			authtest.WantFailure(t, err, auth.ErrUnavailable, "deadline")
 		})
 		synctest.Wait()
 		for range 20 {
-			clients.Go(func() { wantText(t, summary(plain(t, a, "bob", "secret")), "bob []") })
-			clients.Go(func() { wantText(t, summary(plain(t, a, "bob", "wrong")), "wrong password") })
+			clients.Go(func() { authtest.WantText(t, authtest.Summary(authtest.Plain(t, a, "bob", "secret")), "bob []") })
+			clients.Go(func() { authtest.WantText(t, authtest.Summary(authtest.Plain(t, a, "bob", "wrong")), "wrong password") })
 		}
 		clients.Wait()
-		if d.calls.Load() != 3 {
-			t.Errorf("got %d checks, want the abandoned one and one for each password", d.calls.Load())
+		if d.Calls.Load() != 3 {
+			t.Errorf("got %d checks, want the abandoned one and one for each password", d.Calls.Load())
+		}
+	})
+}
+
+// narrowDirectory has as few connections as LDAP has.
+type narrowDirectory struct {
+	authtest.Directory
+	connections chan struct{}
+}
+
+func (d *narrowDirectory) CheckPassword(ctx context.Context, user, password string) (auth.Login, error) {
+	d.connections <- struct{}{}
+	defer func() { <-d.connections }()
+	return d.Directory.CheckPassword(ctx, user, password)
+}
+
+func TestAFloodOfPasswordsForTheDirectoryDelaysOnlyItsSource(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a := authtest.Route(auth.Options{Directory: &narrowDirectory{authtest.Directory{Delay: time.Second}, make(chan struct{}, authtest.Width)}})
+		_, _, stop := authtest.Flood(t, a, 1000)
+		defer stop()
+		synctest.Wait()
+		began := time.Now()
+		authtest.WantText(t, authtest.Summary(authtest.Respond(t, a, "PLAIN", authtest.Bystander, "\x00alice\x00secret")), "alice []")
+		if took := time.Since(began); took > 2*time.Second {
+			t.Errorf("it took %v", took)
+		}
+	})
+}
+
+func TestAChangedAccountIsForgotten(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d := &authtest.Directory{Delay: time.Second}
+		a := authtest.Route(auth.Options{Directory: d, Cache: time.Hour})
+		logInAll := func(wantChecks int64) {
+			t.Helper()
+			for _, user := range []string{"ann", "ann@realm", "bob"} {
+				must(authtest.Plain(t, a, user, "secret"))
+			}
+			if checks := d.Calls.Swap(0); checks != wantChecks {
+				t.Errorf("got %d checks, want %d", checks, wantChecks)
+			}
+		}
+		logInAll(3)
+		a.ForgetAccount("ann@realm")
+		logInAll(2)
+		a.ForgetAccount("bob")
+		time.AfterFunc(d.Delay/2, func() { a.ForgetAccount("bob") }) // The check in flight may have seen the old account.
+		logInAll(1)
+		logInAll(1)
+		logInAll(0)
+	})
+}
+
+type session struct{ closed atomic.Bool }
+
+func (s *session) Close() { s.closed.Store(true) }
+
+func TestASessionIsNeitherSharedNorCachedNorLeft(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		made := make(chan *session, 20)
+		d := &authtest.Directory{Delay: time.Second, Complete: func(login *auth.Login) {
+			s := new(session)
+			login.Session = s
+			made <- s
+		}}
+		a := authtest.Route(auth.Options{Directory: d, Cache: time.Hour})
+		var clients sync.WaitGroup
+		for range 10 {
+			clients.Go(func() {
+				login := must(authtest.LogIn(t.Context(), a, "PLAIN", auth.Peer{}, "\x00bob\x00secret", nil))
+				if login.Session.(*session).closed.Swap(true) {
+					t.Error("two clients got one session")
+				}
+			})
+		}
+		clients.Wait()
+		if _, err := authtest.Plain(t, a, "@nameless", "secret"); err == nil || len(made) != 11 || a.CacheSize() > 0 {
+			t.Errorf("got %v after %d sessions, with %d cached", err, len(made), a.CacheSize())
+		}
+		for len(made) > 0 {
+			if !(<-made).closed.Load() {
+				t.Error("a session was left open")
+			}
 		}
 	})
 }

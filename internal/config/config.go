@@ -1,11 +1,19 @@
 // Package config loads, defaults and validates the settings.
 //
 // A setting is a struct field with an env tag. The tag is its name after AMQP_GW_
-// and, in lower case, its YAML key. A field tagged secret also has a _FILE form.
+// and, in lower case, its YAML key. Further tags say the rest:
+//
+//	envDefault  its default
+//	oneof       the values that it may have
+//	secret      it is never shown, and also has a _FILE form
+//	needs       the setting of the same route without which it has no effect
+//	source      it turns on an identity source of this kind, of which a route may have one
 package config
 
 import (
 	"time"
+
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 )
 
 // Prefix starts every environment variable that is a setting.
@@ -88,16 +96,18 @@ func (c *Config) AllRoutes() []Route {
 	return routes
 }
 
-func (c *Config) hasDefaultRoute() bool { return len(c.Routes) == 0 || c.Origin.Given("UPSTREAM") }
+func (c *Config) hasDefaultRoute() bool {
+	return len(c.Routes) == 0 || c.Origin.Given(setting.Upstream)
+}
 
 // TLS is the side that clients see. Cert and Key are parallel lists; the first is the default.
 type TLS struct {
 	Cert              []Path `env:"TLS_CERT"`
-	Key               []Path `env:"TLS_KEY"`
-	KeyPassword       Secret `env:"TLS_KEY_PASSWORD" secret:"true"`
+	Key               []Path `env:"TLS_KEY" needs:"TLS_CERT"`
+	KeyPassword       Secret `env:"TLS_KEY_PASSWORD" secret:"true" needs:"TLS_CERT"`
 	ClientCA          Path   `env:"TLS_CLIENT_CA"`
-	CRL               []Path `env:"TLS_CRL"`
-	RequireClientCert bool   `env:"TLS_REQUIRE_CLIENT_CERT"`
+	CRL               []Path `env:"TLS_CRL" needs:"TLS_CLIENT_CA"`
+	RequireClientCert bool   `env:"TLS_REQUIRE_CLIENT_CERT" needs:"TLS_CLIENT_CA"`
 }
 
 // KeyFor returns the key file of Cert[i], or "" if that file holds its own key.
@@ -122,8 +132,8 @@ type Upstream struct {
 	Login          Login         `env:"UPSTREAM_LOGIN" oneof:"passthrough service external anonymous none sacred"`
 	CA             Path          `env:"UPSTREAM_CA"`
 	Cert           Path          `env:"UPSTREAM_CERT"`
-	Key            Path          `env:"UPSTREAM_KEY"`
-	KeyPassword    Secret        `env:"UPSTREAM_KEY_PASSWORD" secret:"true"`
+	Key            Path          `env:"UPSTREAM_KEY" needs:"UPSTREAM_CERT"`
+	KeyPassword    Secret        `env:"UPSTREAM_KEY_PASSWORD" secret:"true" needs:"UPSTREAM_CERT"`
 	Dialect        string        `env:"UPSTREAM_DIALECT" oneof:"plain rabbitmq artemis activemq servicebus"`
 	Vhost          string        `env:"UPSTREAM_VHOST"`
 	Balance        string        `env:"UPSTREAM_BALANCE" envDefault:"failover" oneof:"failover least-connections"`
@@ -144,6 +154,9 @@ const (
 	LoginNone        Login = "none"
 	LoginSacred      Login = "sacred"
 )
+
+// UsesOwnAccount reports whether the upstream sees each client under an account of the client's own.
+func (l Login) UsesOwnAccount() bool { return l == LoginPassthrough || l == LoginSacred }
 
 // applyDefaults fills in the defaults that depend on other settings.
 func (r *Route) applyDefaults() {

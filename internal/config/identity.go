@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 )
 
 // Identity says who may enter a route, and how they prove it.
@@ -13,37 +15,37 @@ type Identity struct {
 	AllowAnonymous   bool          `env:"ALLOW_ANONYMOUS"`
 	AllowRemoteGuest bool          `env:"ALLOW_REMOTE_GUEST"`
 	Mechanisms       []Mechanism   `env:"MECHANISMS"`
-	UsersFile        Path          `env:"USERS_FILE"`
+	UsersFile        Path          `env:"USERS_FILE" source:"file"`
 	AuthCache        time.Duration `env:"AUTH_CACHE" envDefault:"30s"`
-	CertificateName  string        `env:"TLS_CLIENT_NAME" envDefault:"cn" oneof:"cn subject dns email uri"`
+	CertificateName  string        `env:"TLS_CLIENT_NAME" envDefault:"cn" oneof:"cn subject dns email uri" needs:"TLS_CLIENT_CA"`
 	JWT              JWT
 	LDAP             LDAP
 }
 
-// JWT says which tokens are accepted. The defaults are package auth's.
+// JWT says which tokens are accepted. The defaults are package jwt's.
 type JWT struct {
-	Issuer      string   `env:"JWT_ISSUER"`
-	Audiences   []string `env:"JWT_AUDIENCE"`
-	KeysURL     string   `env:"JWT_JWKS_URL"`
-	KeysFile    Path     `env:"JWT_JWKS_FILE"`
-	CA          Path     `env:"JWT_CA"`
-	NameClaim   string   `env:"JWT_NAME_CLAIM"`
-	GroupsClaim string   `env:"JWT_GROUPS_CLAIM"`
+	Issuer      string   `env:"JWT_ISSUER" source:"issuer"`
+	Audiences   []string `env:"JWT_AUDIENCE" needs:"JWT_ISSUER"`
+	KeysURL     string   `env:"JWT_JWKS_URL" needs:"JWT_ISSUER"`
+	KeysFile    Path     `env:"JWT_JWKS_FILE" needs:"JWT_ISSUER"`
+	CA          Path     `env:"JWT_CA" needs:"JWT_ISSUER"`
+	NameClaim   string   `env:"JWT_NAME_CLAIM" needs:"JWT_ISSUER"`
+	GroupsClaim string   `env:"JWT_GROUPS_CLAIM" needs:"JWT_ISSUER"`
 }
 
-// LDAP is the directory that checks passwords. The defaults are package auth's.
+// LDAP is the directory that checks passwords. The defaults are package ldap's.
 type LDAP struct {
-	URLs           []string      `env:"LDAP_URL"`
-	CA             Path          `env:"LDAP_CA"`
-	BindDN         string        `env:"LDAP_BIND_DN"`
-	BindPassword   Secret        `env:"LDAP_BIND_PASSWORD" secret:"true"`
-	UserBase       string        `env:"LDAP_USER_BASE"`
-	UserFilter     string        `env:"LDAP_USER_FILTER"`
-	NameAttribute  string        `env:"LDAP_NAME_ATTRIBUTE"`
-	GroupBase      string        `env:"LDAP_GROUP_BASE"`
-	GroupFilter    string        `env:"LDAP_GROUP_FILTER"`
-	GroupAttribute string        `env:"LDAP_GROUP_ATTRIBUTE"`
-	Timeout        time.Duration `env:"LDAP_TIMEOUT"`
+	URLs           []string      `env:"LDAP_URL" source:"directory"`
+	CA             Path          `env:"LDAP_CA" needs:"LDAP_URL"`
+	BindDN         string        `env:"LDAP_BIND_DN" needs:"LDAP_URL"`
+	BindPassword   Secret        `env:"LDAP_BIND_PASSWORD" secret:"true" needs:"LDAP_BIND_DN"`
+	UserBase       string        `env:"LDAP_USER_BASE" needs:"LDAP_URL"`
+	UserFilter     string        `env:"LDAP_USER_FILTER" needs:"LDAP_URL"`
+	NameAttribute  string        `env:"LDAP_NAME_ATTRIBUTE" needs:"LDAP_URL"`
+	GroupBase      string        `env:"LDAP_GROUP_BASE" needs:"LDAP_URL"`
+	GroupFilter    string        `env:"LDAP_GROUP_FILTER" needs:"LDAP_GROUP_BASE"`
+	GroupAttribute string        `env:"LDAP_GROUP_ATTRIBUTE" needs:"LDAP_GROUP_BASE"`
+	Timeout        time.Duration `env:"LDAP_TIMEOUT" needs:"LDAP_URL"`
 }
 
 // Mechanism is a SASL mechanism's name, in upper case.
@@ -61,8 +63,11 @@ func (m *Mechanism) UnmarshalText(text []byte) error {
 }
 
 // checksPasswords reports whether the route has a source of its own for passwords or tokens.
-func (r *Route) checksPasswords() bool {
-	return slices.ContainsFunc([]string{"USERS_FILE", "LDAP_URL", "SACRED", "JWT_ISSUER"}, r.Origin.Given)
+func (r *Route) checksPasswords() bool { return len(r.sources()) > 0 }
+
+// sources returns the settings that turn on the route's identity sources.
+func (r *Route) sources() []string {
+	return slices.DeleteFunc(r.Origin.names(), func(name string) bool { return routeSettings[name].source == "" })
 }
 
 // HasIdentitySource reports whether the gateway could admit anybody to the route by itself.
@@ -75,42 +80,37 @@ func (r *Route) Relays() bool { return r.Upstream.Login == LoginPassthrough && !
 
 func (r *Route) validateIdentity(p *problems) {
 	if r.Upstream.Login != LoginPassthrough && !r.HasIdentitySource() {
-		p.add("UPSTREAM_LOGIN", fmt.Sprintf("with %s the broker does not check the client, and nothing else does; "+
+		p.add(setting.UpstreamLogin, fmt.Sprintf("with %s the broker does not check the client, and nothing else does; "+
 			"set USERS_FILE, LDAP_URL, SACRED, JWT_ISSUER or TLS_CLIENT_CA, or ALLOW_ANONYMOUS to admit everybody", r.Upstream.Login))
 	}
-	p.needs("TLS_CLIENT_CA", "TLS_CLIENT_NAME")
-	if r.Upstream.Login == LoginPassthrough && r.Origin.Given("TLS_CLIENT_NAME") {
-		p.add("TLS_CLIENT_NAME", "has no effect in passthrough, where a certificate is no login; choose another UPSTREAM_LOGIN")
+	if r.Upstream.Login == LoginPassthrough && r.Origin.Given(setting.TLSClientName) {
+		p.add(setting.TLSClientName, "has no effect in passthrough, where a certificate is no login; choose another UPSTREAM_LOGIN")
 	}
-	r.validateJWT(p)
-	r.validateLDAP(p)
+	r.validateSources(p)
 	for _, mechanism := range r.Identity.Mechanisms {
 		if problem := r.mechanismProblem(string(mechanism)); problem != "" {
-			p.add("MECHANISMS", string(mechanism)+" "+problem)
+			p.add(setting.Mechanisms, string(mechanism)+" "+problem)
 		}
 	}
 }
 
-func (r *Route) validateJWT(p *problems) {
+func (r *Route) validateSources(p *problems) {
 	given := r.Origin.Given
-	p.needs("JWT_ISSUER", "JWT_AUDIENCE", "JWT_JWKS_URL", "JWT_JWKS_FILE", "JWT_CA", "JWT_NAME_CLAIM", "JWT_GROUPS_CLAIM")
-	for _, setting := range []string{"JWT_JWKS_URL", "JWT_CA"} {
-		if given(setting) && given("JWT_JWKS_FILE") {
-			p.add(setting, "has no effect beside JWT_JWKS_FILE, as nothing is fetched; keep one of the two")
+	byKind := map[string]string{}
+	for _, name := range slices.Backward(r.sources()) {
+		kind := routeSettings[name].source
+		if other, taken := byKind[kind]; taken {
+			p.addKey(name, "cannot stand beside "+other+", as their names could pass for each other; give each a route of its own")
+		}
+		byKind[kind] = name
+	}
+	for _, name := range []setting.Name{setting.JWTJWKSURL, setting.JWTCA} {
+		if given(name) && given(setting.JWTJWKSFile) {
+			p.add(name, "has no effect beside JWT_JWKS_FILE, as nothing is fetched; keep one of the two")
 		}
 	}
-}
-
-func (r *Route) validateLDAP(p *problems) {
-	given := r.Origin.Given
-	p.needs("LDAP_URL", "LDAP_CA", "LDAP_BIND_DN", "LDAP_USER_BASE", "LDAP_USER_FILTER", "LDAP_NAME_ATTRIBUTE", "LDAP_GROUP_BASE", "LDAP_TIMEOUT")
-	p.needs("LDAP_BIND_DN", "LDAP_BIND_PASSWORD")
-	p.needs("LDAP_GROUP_BASE", "LDAP_GROUP_FILTER", "LDAP_GROUP_ATTRIBUTE")
-	if given("LDAP_URL") && given("SACRED") {
-		p.add("LDAP_URL", "cannot stand beside SACRED, as their names could pass for each other; give each a route of its own")
-	}
-	if given("LDAP_TIMEOUT") && r.Identity.LDAP.Timeout <= 0 {
-		p.add("LDAP_TIMEOUT", "must be above zero")
+	if given(setting.LDAPTimeout) && r.Identity.LDAP.Timeout <= 0 {
+		p.add(setting.LDAPTimeout, "must be above zero")
 	}
 }
 

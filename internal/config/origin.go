@@ -3,7 +3,12 @@ package config
 import (
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
+
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
+	"github.com/amqp-gw/amqp-gw/internal/textfile"
 )
 
 // Origin remembers where a route's or the top level's settings were written,
@@ -21,36 +26,40 @@ type entry struct {
 	broken bool     // a problem with it has been reported
 }
 
-// Given reports whether the user wrote the setting, which is named without the prefix.
-func (o Origin) Given(setting string) bool {
-	_, given := o.given[setting]
+// Given reports whether the user wrote the setting.
+func (o Origin) Given(name setting.Name) bool {
+	_, given := o.given[name.String()]
 	return given
 }
 
+// names returns the settings that the user wrote, in order.
+func (o Origin) names() []string { return slices.Sorted(maps.Keys(o.given)) }
+
+// alias makes a setting count as written where another was, whose value it takes.
+func (o Origin) alias(name, other setting.Name) { o.given[name.String()] = o.given[other.String()] }
+
 // Name returns the setting's name as the user wrote it, or would.
-func (o Origin) Name(setting string) string {
-	if e, given := o.given[setting]; given {
+func (o Origin) Name(name setting.Name) string { return o.where(name.String()) }
+
+func (o Origin) where(key string) string {
+	if e, given := o.given[key]; given {
 		return e.where
 	}
 	if o.route != "" {
-		return o.route + ": " + strings.ToLower(setting)
+		return o.route + ": " + strings.ToLower(key)
 	}
-	return Prefix + setting
+	return Prefix + key
 }
 
 // Problem puts the setting's name before each of cause's lines. It returns nil if cause is nil.
-func (o Origin) Problem(setting string, cause error) error {
+func (o Origin) Problem(name setting.Name, cause error) error {
 	if cause == nil {
 		return nil
 	}
-	if !strings.Contains(cause.Error(), "\n") {
-		return fmt.Errorf("%s: %w", o.Name(setting), cause)
+	if strings.Contains(cause.Error(), "\n") {
+		return textfile.Blame(o.Name(name), cause)
 	}
-	var each []error
-	for line := range strings.SplitSeq(cause.Error(), "\n") {
-		each = append(each, o.Problem(setting, errors.New(line)))
-	}
-	return errors.Join(each...)
+	return fmt.Errorf("%s: %w", o.Name(name), cause)
 }
 
 // problems collects what validation finds.
@@ -59,10 +68,20 @@ type problems struct {
 	found  []error
 }
 
-// add passes over a setting that could not be read, whose default is not what the user meant.
-func (p *problems) add(setting, message string) {
-	if !p.origin.given[setting].broken {
-		p.found = append(p.found, p.origin.Problem(setting, errors.New(message)))
+func (p *problems) add(name setting.Name, message string) { p.addKey(name.String(), message) }
+
+// addKey passes over a setting that could not be read, whose default is not what the user meant.
+func (p *problems) addKey(key, message string) {
+	if !p.origin.given[key].broken {
+		p.found = append(p.found, errors.New(p.origin.where(key)+": "+message))
+	}
+}
+
+// needs reports a setting that is given without the one it depends on, if it depends on one.
+func (p *problems) needs(key, needed string) {
+	_, given := p.origin.given[key]
+	if _, met := p.origin.given[needed]; given && !met && needed != "" {
+		p.addKey(key, "has no effect without "+needed+"; set that too, or leave this out")
 	}
 }
 

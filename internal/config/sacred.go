@@ -5,25 +5,27 @@ import (
 	"slices"
 	"time"
 
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
 )
 
 // Sacred is the SACRED servers that check logins.
 type Sacred struct {
-	Servers   []Endpoint    `env:"SACRED"`
-	CA        Path          `env:"SACRED_CA"`
+	Servers   []Endpoint    `env:"SACRED" source:"directory"`
+	CA        Path          `env:"SACRED_CA" needs:"SACRED"`
 	Realm     string        `env:"SACRED_REALM"` // also that of `sacred serve`
-	Timeout   time.Duration `env:"SACRED_TIMEOUT" envDefault:"3s"`
-	MaxLogins uint32        `env:"SACRED_MAX_LOGINS" envDefault:"32"`
+	Timeout   time.Duration `env:"SACRED_TIMEOUT" envDefault:"3s" needs:"SACRED"`
+	MaxLogins uint32        `env:"SACRED_MAX_LOGINS" envDefault:"32" needs:"SACRED"`
 	Selector  string        `env:"SACRED_SELECTOR" envDefault:"broker"`
 	KeepAlive time.Duration `env:"SACRED_KEEPALIVE" envDefault:"30s"`
 }
 
-func isSacred(e Endpoint) bool { return e.Scheme == "sacred" }
+// IsSacred reports whether the endpoint is a SACRED server's.
+func (e Endpoint) IsSacred() bool { return e.Scheme == "sacred" }
 
 // EndsAtSacred reports whether the route's upstream is a SACRED server, and not a broker.
 func (r *Route) EndsAtSacred() bool {
-	return len(r.Upstream.Endpoints) == 1 && isSacred(r.Upstream.Endpoints[0])
+	return len(r.Upstream.Endpoints) == 1 && r.Upstream.Endpoints[0].IsSacred()
 }
 
 // applySacredDefaults lets a SACRED upstream check the logins to its own route.
@@ -34,12 +36,13 @@ func (r *Route) applySacredDefaults() {
 	if r.Upstream.Login == "" {
 		r.Upstream.Login = LoginSacred
 	}
-	given := r.Origin.given
-	if !r.Origin.Given("SACRED") {
-		r.Sacred.Servers, given["SACRED"] = r.Upstream.Endpoints, given["UPSTREAM"]
+	if !r.Origin.Given(setting.Sacred) {
+		r.Sacred.Servers = r.Upstream.Endpoints
+		r.Origin.alias(setting.Sacred, setting.Upstream)
 	}
-	if !r.Origin.Given("SACRED_CA") && r.Origin.Given("UPSTREAM_CA") {
-		r.Sacred.CA, given["SACRED_CA"] = r.Upstream.CA, given["UPSTREAM_CA"]
+	if !r.Origin.Given(setting.SacredCA) && r.Origin.Given(setting.UpstreamCA) {
+		r.Sacred.CA = r.Upstream.CA
+		r.Origin.alias(setting.SacredCA, setting.UpstreamCA)
 	}
 }
 
@@ -48,51 +51,50 @@ func (r *Route) validateSacred(p *problems) {
 	if r.Upstream.Login == LoginSacred {
 		r.validateSacredLogin(p)
 	}
-	if r.Origin.Given("SACRED_SELECTOR") && (r.Upstream.Login != LoginSacred || r.EndsAtSacred()) {
-		p.add("SACRED_SELECTOR", "has no effect without a broker and UPSTREAM_LOGIN=sacred; set those, or leave this out")
+	if r.Origin.Given(setting.SacredSelector) && (r.Upstream.Login != LoginSacred || r.EndsAtSacred()) {
+		p.add(setting.SacredSelector, "has no effect without a broker and UPSTREAM_LOGIN=sacred; set those, or leave this out")
 	}
 	if r.EndsAtSacred() {
 		r.validateSacredUpstream(p)
 		return
 	}
-	if slices.ContainsFunc(r.Upstream.Endpoints, isSacred) {
-		p.add("UPSTREAM", "has a sacred:// URL among others; name either brokers or one SACRED server")
+	if slices.ContainsFunc(r.Upstream.Endpoints, Endpoint.IsSacred) {
+		p.add(setting.Upstream, "has a sacred:// URL among others; name either brokers or one SACRED server")
 	}
-	if r.Origin.Given("SACRED_KEEPALIVE") {
-		p.add("SACRED_KEEPALIVE", "has no effect without a sacred:// URL in UPSTREAM; leave it out")
+	if r.Origin.Given(setting.SacredKeepAlive) {
+		p.add(setting.SacredKeepAlive, "has no effect without a sacred:// URL in UPSTREAM; leave it out")
 	}
 }
 
 func (r *Route) validateSacredServers(p *problems) {
 	s := r.Sacred
-	p.needs("SACRED", "SACRED_CA", "SACRED_TIMEOUT", "SACRED_MAX_LOGINS")
-	if r.Origin.Given("SACRED") && len(s.Servers) == 0 {
-		p.add("SACRED", "names no server; write it like sacred://host:1118")
+	if r.Origin.Given(setting.Sacred) && len(s.Servers) == 0 {
+		p.add(setting.Sacred, "names no server; write it like sacred://host:1118")
 	}
 	for i, server := range s.Servers {
 		switch {
-		case !isSacred(server):
-			p.add("SACRED", fmt.Sprintf("URL %d is not a SACRED server's; write it like sacred://host:1118", i+1))
+		case !server.IsSacred():
+			p.add(setting.Sacred, fmt.Sprintf("URL %d is not a SACRED server's; write it like sacred://host:1118", i+1))
 		case server.User != "" || server.Password != "":
-			p.add("SACRED", fmt.Sprintf("URL %d has an account, but each client logs in with its own; remove user:password@", i+1))
+			p.add(setting.Sacred, fmt.Sprintf("URL %d has an account, but each client logs in with its own; remove user:password@", i+1))
 		case slices.Contains(s.Servers[:i], server):
-			p.add("SACRED", fmt.Sprintf("URL %d repeats an earlier host and port", i+1))
+			p.add(setting.Sacred, fmt.Sprintf("URL %d repeats an earlier host and port", i+1))
 		}
 	}
 	if err := sacred.CheckName("the realm", s.Realm); err != nil && s.Realm != "" {
-		p.add("SACRED_REALM", err.Error())
+		p.add(setting.SacredRealm, err.Error())
 	}
 	if err := sacred.CheckName("the selector", s.Selector); err != nil {
-		p.add("SACRED_SELECTOR", err.Error())
+		p.add(setting.SacredSelector, err.Error())
 	}
 	if s.Timeout == 0 {
-		p.add("SACRED_TIMEOUT", "must be above zero")
+		p.add(setting.SacredTimeout, "must be above zero")
 	}
 	if s.MaxLogins == 0 || s.MaxLogins > 65535 {
-		p.add("SACRED_MAX_LOGINS", "must be from 1 to 65535")
+		p.add(setting.SacredMaxLogins, "must be from 1 to 65535")
 	}
 	if len(s.Servers) > 0 && slices.Contains(r.Identity.Mechanisms, "DIGEST-MD5") {
-		p.add("MECHANISMS", "DIGEST-MD5 cannot be relayed to SACRED, which must refuse a digest-uri for amqp; use PLAIN")
+		p.add(setting.Mechanisms, "DIGEST-MD5 cannot be relayed to SACRED, which must refuse a digest-uri for amqp; use PLAIN")
 	}
 }
 
@@ -102,48 +104,47 @@ func (r *Route) validateSacredLogin(p *problems) {
 	if r.EndsAtSacred() {
 		need = "a sacred:// upstream needs the password of each client's SACRED account"
 	}
-	if !r.Origin.Given("SACRED") {
-		p.add("SACRED", "is not set, and "+need)
+	if !r.Origin.Given(setting.Sacred) {
+		p.add(setting.Sacred, "is not set, and "+need)
 	}
 	if r.Identity.AllowAnonymous {
-		p.add("ALLOW_ANONYMOUS", "admits clients without a password, but "+need+"; give them a route of their own")
+		p.add(setting.AllowAnonymous, "admits clients without a password, but "+need+"; give them a route of their own")
 	}
-	if r.Origin.Given("USERS_FILE") {
-		p.add("USERS_FILE", "decides its names without SACRED, but "+need+"; give those users a route of their own")
+	for _, name := range r.sources() {
+		if name != setting.Sacred.String() {
+			p.addKey(name, "decides its names without SACRED, but "+need+"; give those users a route of their own")
+		}
 	}
-	if r.Origin.Given("JWT_ISSUER") {
-		p.add("JWT_ISSUER", "admits clients by a token, but "+need+"; give them a route of their own")
-	}
-	if r.Origin.Given("TLS_CLIENT_NAME") {
-		p.add("TLS_CLIENT_NAME", "has no effect, as "+need+"; leave it out")
+	if r.Origin.Given(setting.TLSClientName) {
+		p.add(setting.TLSClientName, "has no effect, as "+need+"; leave it out")
 	}
 	for _, mechanism := range r.Identity.Mechanisms {
 		if mechanism != "PLAIN" && mechanism != "OTP" {
-			p.add("MECHANISMS", fmt.Sprintf("%s leaves the gateway no password, but %s; offer only PLAIN or OTP", mechanism, need))
+			p.add(setting.Mechanisms, fmt.Sprintf("%s leaves the gateway no password, but %s; offer only PLAIN or OTP", mechanism, need))
 		}
 	}
 }
 
 func (r *Route) validateSacredUpstream(p *problems) {
 	const noBroker = "is about a broker, and UPSTREAM is a SACRED server; leave it out"
-	for _, setting := range []string{
-		"UPSTREAM_CERT", "UPSTREAM_DIALECT", "UPSTREAM_VHOST", "UPSTREAM_BALANCE", "UPSTREAM_PROXY",
-		"UPSTREAM_CONNECT_TIMEOUT", "ALLOW_REMOTE_GUEST",
+	for _, name := range []setting.Name{
+		setting.UpstreamCert, setting.UpstreamDialect, setting.UpstreamVhost, setting.UpstreamBalance, setting.UpstreamProxy,
+		setting.UpstreamConnectTimeout, setting.AllowRemoteGuest,
 	} {
-		if r.Origin.Given(setting) {
-			p.add(setting, noBroker)
+		if r.Origin.Given(name) {
+			p.add(name, noBroker)
 		}
 	}
 	if r.Upstream.Login != LoginSacred {
-		p.add("UPSTREAM_LOGIN", noBroker)
+		p.add(setting.UpstreamLogin, noBroker)
 	}
 	if !slices.Equal(r.Sacred.Servers, r.Upstream.Endpoints) {
-		p.add("SACRED", "differs from UPSTREAM, whose server checks this route's logins; leave it out")
+		p.add(setting.Sacred, "differs from UPSTREAM, whose server checks this route's logins; leave it out")
 	}
 	if r.Upstream.CA != "" && r.Upstream.CA != r.Sacred.CA {
-		p.add("UPSTREAM_CA", "differs from SACRED_CA, and both are about the same server; keep one")
+		p.add(setting.UpstreamCA, "differs from SACRED_CA, and both are about the same server; keep one")
 	}
 	if r.Sacred.KeepAlive == 0 {
-		p.add("SACRED_KEEPALIVE", "must be above zero, and below the server's idle timeout")
+		p.add(setting.SacredKeepAlive, "must be above zero, and below the server's idle timeout")
 	}
 }

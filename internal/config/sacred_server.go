@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"net"
 	"time"
+
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 )
 
 // SacredServer is what `sacred serve` reads, beside SACRED_REALM, TLS_* and HANDSHAKE_TIMEOUT.
@@ -23,20 +25,22 @@ type SacredServer struct {
 func (c *Config) ValidateSacredServer() error {
 	p := &problems{origin: c.Origin}
 	if _, _, err := net.SplitHostPort(c.SacredServer.Listen); err != nil {
-		p.add("SACRED_LISTEN", fmt.Sprintf("%q is not an address; write it like :1118 or 127.0.0.1:1118", c.SacredServer.Listen))
+		p.add(setting.SacredListen, fmt.Sprintf("%q is not an address; write it like :1118 or 127.0.0.1:1118", c.SacredServer.Listen))
 	}
 	if len(c.TLS.Cert) == 0 {
-		p.add("TLS_CERT", "is not set, and SACRED needs TLS for every login; set it and TLS_KEY")
+		p.add(setting.TLSCert, "is not set, and SACRED needs TLS for every login; set it and TLS_KEY")
 	}
 	if len(c.TLS.Key) > 0 && len(c.TLS.Key) != len(c.TLS.Cert) {
-		p.add("TLS_KEY", "must name one file for each in TLS_CERT")
+		p.add(setting.TLSKey, "must name one file for each in TLS_CERT")
 	}
-	p.needs("TLS_CLIENT_CA", "TLS_CRL", "TLS_CLIENT_NAME")
+	for _, name := range []setting.Name{setting.TLSCRL, setting.TLSClientName} {
+		p.needs(name.String(), setting.TLSClientCA.String())
+	}
 	if c.SacredServer.IdleTimeout == 0 {
-		p.add("SACRED_IDLE_TIMEOUT", "must be above zero, or silent clients would stay for ever")
+		p.add(setting.SacredIdleTimeout, "must be above zero, or silent clients would stay for ever")
 	}
 	if c.SacredServer.MaxSessions == 0 {
-		p.add("SACRED_MAX_SESSIONS", "must be above zero")
+		p.add(setting.SacredMaxSessions, "must be above zero")
 	}
 	c.validateLimits(p)
 	return errors.Join(p.err(), c.ValidateAdmin())

@@ -9,14 +9,15 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/yamlfile"
 )
 
-// setting is what a field's type and tags say about it.
-type setting struct {
+// definition is what a setting's field says about it, by its type and tags.
+type definition struct {
 	list, path, secret bool
 	oneOf              []string
+	needs, source      string
 }
 
 // schema maps settings' names, without the prefix, to what they are.
-type schema map[string]setting
+type schema map[string]definition
 
 var (
 	allSettings   = schemaOf(reflect.TypeFor[Config]())
@@ -31,14 +32,16 @@ func schemaOf(t reflect.Type) schema {
 		case "":
 			maps.Copy(s, schemaOf(field.Type))
 		default:
-			s[name] = setting{
+			s[name] = definition{
 				list:   field.Type.Kind() == reflect.Slice,
 				path:   field.Type == reflect.TypeFor[Path]() || field.Type == reflect.TypeFor[[]Path](),
 				secret: field.Tag.Get("secret") != "",
 				oneOf:  strings.Fields(field.Tag.Get("oneof")),
+				needs:  field.Tag.Get("needs"),
+				source: field.Tag.Get("source"),
 			}
 			if s[name].secret {
-				s[name+fileSuffix] = setting{path: true}
+				s[name+fileSuffix] = definition{path: true}
 			}
 		}
 	}

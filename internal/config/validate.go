@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 )
 
 // ValidateGateway checks that the settings make a gateway. It reads no files.
@@ -30,47 +32,47 @@ func (c *Config) ValidateAdmin() error {
 	p := &problems{origin: c.Origin}
 	_, port, _ := net.SplitHostPort(c.Admin.Address)
 	if _, err := strconv.ParseUint(port, 10, 16); err != nil && !c.Admin.Off() {
-		p.add("ADMIN", fmt.Sprintf("%q is not an address; write it like 127.0.0.1:9671, or off", c.Admin.Address))
+		p.add(setting.Admin, fmt.Sprintf("%q is not an address; write it like 127.0.0.1:9671, or off", c.Admin.Address))
 	}
-	if c.Origin.Given("ADMIN_TOKEN") && len(c.Admin.Token) < 16 {
-		p.add("ADMIN_TOKEN", "is short enough to guess; use at least 16 random characters")
+	if c.Origin.Given(setting.AdminToken) && len(c.Admin.Token) < 16 {
+		p.add(setting.AdminToken, "is short enough to guess; use at least 16 random characters")
 	}
 	if strings.ContainsFunc(string(c.Admin.Token), func(r rune) bool { return r <= ' ' || r > '~' }) {
-		p.add("ADMIN_TOKEN", "has a character that an HTTP header cannot carry; use printable ASCII without spaces")
+		p.add(setting.AdminToken, "has a character that an HTTP header cannot carry; use printable ASCII without spaces")
 	}
-	if len(c.Admin.Hosts) > 0 && !c.Origin.Given("ADMIN_TOKEN") {
-		p.add("ADMIN_HOSTS", "lets the page be reached from other machines; set ADMIN_TOKEN too")
+	if len(c.Admin.Hosts) > 0 && !c.Origin.Given(setting.AdminToken) {
+		p.add(setting.AdminHosts, "lets the page be reached from other machines; set ADMIN_TOKEN too")
 	}
 	for _, host := range c.Admin.Hosts {
 		if strings.ContainsAny(host, "*/ ") {
-			p.add("ADMIN_HOSTS", fmt.Sprintf("%q is not a hostname; write it like gw.example.com", host))
+			p.add(setting.AdminHosts, fmt.Sprintf("%q is not a hostname; write it like gw.example.com", host))
 		}
 	}
 	return p.err()
 }
 
 func (c *Config) validateListeners(p *problems) {
-	hasCertificate := c.Origin.Given("TLS_CERT") ||
-		slices.ContainsFunc(c.Routes, func(r Route) bool { return r.Origin.Given("TLS_CERT") })
+	hasCertificate := c.Origin.Given(setting.TLSCert) ||
+		slices.ContainsFunc(c.Routes, func(r Route) bool { return r.Origin.Given(setting.TLSCert) })
 	for i, listener := range c.Listen {
 		switch {
-		case p.origin.given["LISTEN"].broken:
+		case p.origin.given[setting.Listen.String()].broken:
 		case listener.TLS() && !hasCertificate:
-			p.add("TLS_CERT", fmt.Sprintf("is not set, and %v needs a certificate; set it, "+
+			p.add(setting.TLSCert, fmt.Sprintf("is not set, and %v needs a certificate; set it, "+
 				"or listen on amqp:// with ALLOW_PLAINTEXT=true", listener))
 		case listener.Scheme == "amqp" && !hasCertificate && !c.AllowPlaintext:
-			p.add("LISTEN", fmt.Sprintf("%v could admit nobody; set TLS_CERT, or ALLOW_PLAINTEXT=true", listener))
+			p.add(setting.Listen, fmt.Sprintf("%v could admit nobody; set TLS_CERT, or ALLOW_PLAINTEXT=true", listener))
 		case listener.Scheme == "ws" && !c.AllowPlaintext:
-			p.add("LISTEN", fmt.Sprintf("%v has no TLS; use wss://, or set ALLOW_PLAINTEXT=true", listener))
+			p.add(setting.Listen, fmt.Sprintf("%v has no TLS; use wss://, or set ALLOW_PLAINTEXT=true", listener))
 		}
 		sameAddress := func(other Listener) bool { return other.Address == listener.Address }
 		if !strings.HasSuffix(listener.Address, ":0") && slices.ContainsFunc(c.Listen[:i], sameAddress) {
-			p.add("LISTEN", listener.Address+" stands twice; give each listener a port of its own")
+			p.add(setting.Listen, listener.Address+" stands twice; give each listener a port of its own")
 		}
 	}
 	for _, origin := range c.WebSocketOrigins {
 		if origin != "*" && !webOrigin.MatchString(origin) {
-			p.add("WEBSOCKET_ORIGINS", fmt.Sprintf("%q is not an origin; write it like https://app.example.com, "+
+			p.add(setting.WebSocketOrigins, fmt.Sprintf("%q is not an origin; write it like https://app.example.com, "+
 				"https://*.example.com or *", origin))
 		}
 	}
@@ -80,22 +82,23 @@ var webOrigin = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://((\*\.)?[a-zA-Z0-
 
 func (c *Config) validateLimits(p *problems) {
 	if c.MaxSASLFrame < 512 || c.MaxSASLFrame > 1<<20 {
-		p.add("MAX_SASL_FRAME", "must be from 512 to 1MiB")
+		p.add(setting.MaxSASLFrame, "must be from 512 to 1MiB")
 	}
 	if c.HandshakeTimeout == 0 {
-		p.add("HANDSHAKE_TIMEOUT", "must be above zero, or silent clients would stay for ever")
+		p.add(setting.HandshakeTimeout, "must be above zero, or silent clients would stay for ever")
 	}
 }
 
 // Routes inherit only the certificate: one tenant's accounts must not open another's broker by omission.
 func (c *Config) validateNoStrayRouteSettings(p *problems) {
-	inUse := []string{"TLS_CERT", "TLS_KEY", "TLS_KEY_PASSWORD"}
-	if c.Origin.Given("SACRED_STORE") { // the same settings serve `sacred serve`
-		inUse = append(inUse, "SACRED_REALM")
+	inUse := []setting.Name{setting.TLSCert, setting.TLSKey, setting.TLSKeyPassword}
+	if c.Origin.Given(setting.SacredStore) { // the same settings serve `sacred serve`
+		inUse = append(inUse, setting.SacredRealm)
 	}
-	for _, name := range routeSettings.names() {
-		if c.Origin.Given(name) && !slices.Contains(inUse, name) {
-			p.add(name, "would have no effect, as routes do not inherit it; "+
+	for _, name := range c.Origin.names() {
+		_, ofRoutes := routeSettings[name]
+		if ofRoutes && !slices.ContainsFunc(inUse, func(used setting.Name) bool { return used.String() == name }) {
+			p.addKey(name, "would have no effect, as routes do not inherit it; "+
 				"move it into the routes, or set UPSTREAM to make a default route")
 		}
 	}
@@ -110,23 +113,23 @@ func (c *Config) validateRouteNames() error {
 	for _, route := range c.Routes {
 		p := &problems{origin: route.Origin}
 		if !routeName.MatchString(route.Name) {
-			p.add("NAME", "must be 1 to 64 letters, digits, dots, dashes or underscores")
+			p.addKey("NAME", "must be 1 to 64 letters, digits, dots, dashes or underscores")
 		} else if names[route.Name] {
-			p.add("NAME", "is taken; give each route its own")
+			p.addKey("NAME", "is taken; give each route its own")
 		}
 		names[route.Name] = true
 		if len(route.Hostnames) == 0 {
-			p.add("HOSTNAMES", `is not set; list the names that choose this route, or "*" for all others`)
+			p.addKey("HOSTNAMES", `is not set; list the names that choose this route, or "*" for all others`)
 		}
 		for _, hostname := range route.Hostnames {
 			host := CanonicalHost(hostname)
 			switch owner, taken := owners[host]; {
 			case host == "*" && c.hasDefaultRoute():
-				p.add("HOSTNAMES", `"*" would hide the default route that the top-level UPSTREAM makes; keep one of the two`)
+				p.addKey("HOSTNAMES", `"*" would hide the default route that the top-level UPSTREAM makes; keep one of the two`)
 			case host != "*" && (host == "" || host[0] == '.' || strings.ContainsAny(strings.TrimPrefix(host, "*."), "*/")):
-				p.add("HOSTNAMES", fmt.Sprintf("%q is not a hostname; write it like a.example.com or *.example.com", hostname))
+				p.addKey("HOSTNAMES", fmt.Sprintf("%q is not a hostname; write it like a.example.com or *.example.com", hostname))
 			case taken && owner != route.Name:
-				p.add("HOSTNAMES", fmt.Sprintf("%q already chooses route %q", hostname, owner))
+				p.addKey("HOSTNAMES", fmt.Sprintf("%q already chooses route %q", hostname, owner))
 			}
 			owners[host] = route.Name
 		}

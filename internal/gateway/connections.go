@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/events"
 )
 
 // Connection is an admitted client.
@@ -66,7 +67,7 @@ func (s *session) matches(words []string) bool {
 	if len(words) == 0 {
 		return true
 	}
-	fields := []string{s.user, s.source.String(), s.mechanism, s.routeName, clip(s.vhost), s.listener.String(), s.upstream}
+	fields := []string{s.User, s.Source.String(), s.Mechanism, s.Route, events.Clip(s.Vhost), s.Listener.String(), s.upstream}
 	text := strings.ToLower(strings.Join(fields, " "))
 	return !slices.ContainsFunc(words, func(word string) bool { return !strings.Contains(text, word) })
 }
@@ -74,8 +75,8 @@ func (s *session) matches(words []string) bool {
 func (s *session) describe() Connection {
 	in, out := s.backend.Bytes()
 	return Connection{
-		ID: s.id, Since: s.since, Address: s.source.String(), Listener: s.listener.String(), TLS: s.tls != nil,
-		User: s.user, Mechanism: s.mechanism, Route: s.routeName, Vhost: clip(s.vhost), Upstream: s.upstream,
+		ID: s.id, Since: s.Since, Address: s.Source.String(), Listener: s.Listener.String(), TLS: s.TLS != nil,
+		User: s.User, Mechanism: s.Mechanism, Route: s.Route, Vhost: events.Clip(s.Vhost), Upstream: s.upstream,
 		BytesIn: in, BytesOut: out,
 	}
 }

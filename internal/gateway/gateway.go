@@ -1,10 +1,9 @@
-// Package gateway accepts clients and leads each one through layers, identity
-// and policy to a backend. The whole way is handshake.run.
+// Package gateway is the server's lifecycle. It listens, accepts, runs a handshake for each
+// client, holds the sessions that follow, reloads and drains.
 package gateway
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"net"
 	"sync"
@@ -15,23 +14,24 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
+	"github.com/amqp-gw/amqp-gw/internal/events"
 	"github.com/amqp-gw/amqp-gw/internal/guard"
 	"github.com/amqp-gw/amqp-gw/internal/guard/fleet"
 	"github.com/amqp-gw/amqp-gw/internal/listen"
+	"github.com/amqp-gw/amqp-gw/internal/refusal"
+	"github.com/amqp-gw/amqp-gw/internal/route"
 )
 
 // Gateway is a running gateway.
 type Gateway struct {
 	log       *zap.Logger
-	state     atomic.Pointer[state]
+	table     atomic.Pointer[route.Table]
 	listeners []listener
 	admission *guard.Admission
 	fleet     *fleet.Fleet
-	metrics   *metrics
-	refusals  recentRefusals
+	events    *events.Recorder
 	sessions  registry
-	// tls hands each handshake to its route's configuration, and keeps the ticket keys across reloads.
-	tls *tls.Config
 
 	lastID      atomic.Uint64
 	draining    atomic.Bool
@@ -50,20 +50,16 @@ type listener struct {
 	socket net.Listener
 }
 
-var errShutdown = errors.New("the gateway is shutting down")
+var errShutdown = &refusal.Error{Kind: refusal.Shutdown, Cause: errors.New("the gateway is shutting down")}
 
 // Start loads what the settings name, and accepts clients until Stop.
 func Start(settings *config.Config, log *zap.Logger) (*Gateway, error) {
-	first, err := loadState(settings, nil, log)
+	first, err := route.Load(settings, nil, log)
 	if err != nil {
 		return nil, err
 	}
-	g := &Gateway{
-		log:       log,
-		admission: guard.NewAdmission(0, 0),
-		tls:       &tls.Config{GetConfigForClient: configForClient},
-	}
-	g.metrics = newMetrics(g)
+	g := &Gateway{log: log, admission: guard.NewAdmission(0, 0), events: events.New(log)}
+	g.events.Registry.MustRegister(gauges{g})
 	if err := g.listen(settings); err != nil {
 		return nil, err
 	}
@@ -93,7 +89,7 @@ func (g *Gateway) listen(settings *config.Config) error {
 		socket, err := listen.TCP(url.Address, settings.ReusePort)
 		if err != nil {
 			g.closeListeners()
-			return settings.Origin.Problem("LISTEN", err)
+			return settings.Origin.Problem(setting.Listen, err)
 		}
 		url.Address = socket.Addr().String()
 		g.listeners = append(g.listeners, listener{url, socket})
@@ -132,7 +128,7 @@ func (g *Gateway) accept(l listener) {
 			time.Sleep(pause)
 		default:
 			pause = 0
-			g.welcome(l.Listener, socket)
+			g.begin(l.Listener, socket)
 		}
 	}
 }
@@ -143,7 +139,7 @@ func (g *Gateway) Stop() {
 	g.draining.Store(true)
 	g.closeListeners()
 	g.accepting.Wait()
-	grace := g.state.Load().settings.DrainGrace
+	grace := g.table.Load().Settings.DrainGrace
 	open, _ := g.admission.Counts()
 	g.log.Info("draining", zap.Int("connections", open), zap.Duration("grace", grace))
 

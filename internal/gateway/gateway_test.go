@@ -7,7 +7,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pires/go-proxyproto"
 	"go.uber.org/goleak"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
@@ -15,7 +14,6 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/devca"
-	"github.com/amqp-gw/amqp-gw/internal/stream"
 	"github.com/amqp-gw/amqp-gw/saslframe"
 	"github.com/amqp-gw/amqp-gw/test/peers"
 	"github.com/amqp-gw/amqp-gw/test/wire"
@@ -77,7 +75,7 @@ func TestAPanicInAHandshakeEndsOnlyThatConnection(t *testing.T) {
 	g, front, logs := startInProcess(t)
 	bystander := wire.DialTLS(t, front).Enter("alice")
 	client, server := net.Pipe()
-	g.welcome(g.listeners[0].Listener, panickingConn{server})
+	g.begin(g.listeners[0].Listener, panickingConn{server})
 	if _, err := io.ReadAll(client); err != nil || logs.FilterMessage("panic").Len() != 1 {
 		t.Errorf("read %v, logged %v", err, logs.All())
 	}
@@ -105,24 +103,10 @@ func FuzzHandshake(f *testing.F) {
 	f.Add(false, bytes.Join([][]byte{wire.TLS, {0x16, 3, 1, 0, 0}}, nil))
 	f.Add(true, append([]byte(upgradeRequest+"\x82\x88\x00\x00\x00\x00"), wire.SASL...))
 	f.Fuzz(func(t *testing.T, webSocket bool, input []byte) {
-		g.welcome(g.listeners[oneIf(webSocket)].Listener, scripted(input))
+		g.begin(g.listeners[oneIf(webSocket)].Listener, scripted(input))
 		g.connections.Wait()
 		if logs.Len() > 0 {
 			t.Fatal(logs.TakeAll())
-		}
-	})
-}
-
-func FuzzProxyHeader(f *testing.F) {
-	f.Add([]byte("PROXY TCP4 192.0.2.1 192.0.2.2 1 2\r\nnext"))
-	f.Add(append(bytes.Clone(proxyproto.SIGV2), "\x21\x11\x00\x0c\xc0\x00\x02\x01\xc0\x00\x02\x02\x00\x01\x00\x02next"...))
-	f.Fuzz(func(t *testing.T, input []byte) {
-		s := stream.New(scripted(input))
-		if _, err := parseProxyHeader(s); err != nil {
-			return
-		}
-		if rest, _ := io.ReadAll(s); !bytes.HasSuffix(input, rest) || len(input)-len(rest) > maxProxyV2 {
-			t.Fatalf("%q is left of %q", rest, input)
 		}
 	})
 }

@@ -30,8 +30,8 @@ func (r *registry) remove(s *session) (in, out int64) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	delete(r.live, s.id)
-	total := r.ended[s.routeName]
-	r.ended[s.routeName] = traffic{in: total.in + in, out: total.out + out}
+	total := r.ended[s.Route]
+	r.ended[s.Route] = traffic{in: total.in + in, out: total.out + out}
 	return in, out
 }
 
@@ -64,8 +64,8 @@ func (r *registry) traffic() map[string]traffic {
 	maps.Copy(totals, r.ended)
 	for _, s := range r.live {
 		in, out := s.backend.Bytes()
-		total := totals[s.routeName]
-		totals[s.routeName] = traffic{total.connections + 1, total.in + in, total.out + out}
+		total := totals[s.Route]
+		totals[s.Route] = traffic{total.connections + 1, total.in + in, total.out + out}
 	}
 	return totals
 }

@@ -10,7 +10,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
-	"github.com/amqp-gw/amqp-gw/internal/auth"
+	"github.com/amqp-gw/amqp-gw/internal/auth/users"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/devca"
 	"github.com/amqp-gw/amqp-gw/saslframe"
@@ -71,22 +71,22 @@ func (c *changing) enterAlice(password, openHostname string) *wire.Conn {
 	return conn.ExpectAlive()
 }
 
-func setAlice(t *testing.T, file string, change auth.UserChange) string {
+func setAlice(t *testing.T, file string, change users.Change) string {
 	t.Helper()
 	change.Name, change.Cost = "alice", 4
-	if _, err := auth.SetUser(file, change); err != nil {
+	if _, err := users.Set(file, change); err != nil {
 		t.Fatal(err)
 	}
 	return file
 }
 
 func TestAReloadJudgesAnAccountByItsNewGroups(t *testing.T) {
-	users := setAlice(t, peers.WriteFile(t, "users", ""), auth.UserChange{Password: "secret", Groups: []string{"ops"}})
-	g := startChanging(t, peers.Settings{"USERS_FILE": users, "POLICY_FILE": peers.WriteFile(t, "policy.yaml",
+	usersFile := setAlice(t, peers.WriteFile(t, "users", ""), users.Change{Password: "secret", Groups: []string{"ops"}})
+	g := startChanging(t, peers.Settings{"USERS_FILE": usersFile, "POLICY_FILE": peers.WriteFile(t, "policy.yaml",
 		"rules: [{name: ops, groups: [ops], max_connections: 2}, {name: dev, groups: [dev], max_connections: 1}]")})
 	first, second := g.enterAlice("secret", ""), g.enterAlice("secret", "")
 	regroup := func(groups ...string) {
-		setAlice(t, users, auth.UserChange{Groups: groups})
+		setAlice(t, usersFile, users.Change{Groups: groups})
 		g.change(nil)
 	}
 	regroup("ops", "other")
@@ -163,10 +163,10 @@ func TestAReloadClosesThoseWhomAnotherDirectoryChecked(t *testing.T) {
 }
 
 func TestAReloadThatChangesWhoChecksLogins(t *testing.T) {
-	users := setAlice(t, peers.WriteFile(t, "users", ""), auth.UserChange{Password: "secret"})
+	usersFile := setAlice(t, peers.WriteFile(t, "users", ""), users.Change{Password: "secret"})
 	relays := peers.Settings{"USERS_FILE": "", "UPSTREAM_LOGIN": ""}
-	both := peers.Settings{"USERS_FILE": users, "UPSTREAM_LOGIN": ""}
-	alone := peers.Settings{"USERS_FILE": users, "UPSTREAM_LOGIN": "anonymous"}
+	both := peers.Settings{"USERS_FILE": usersFile, "UPSTREAM_LOGIN": ""}
+	alone := peers.Settings{"USERS_FILE": usersFile, "UPSTREAM_LOGIN": "anonymous"}
 	for _, test := range []struct {
 		from, to peers.Settings
 		closed   amqp.Condition

@@ -3,27 +3,23 @@ package gateway
 import (
 	"time"
 
-	"go.uber.org/zap"
-
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/enforce"
+	"github.com/amqp-gw/amqp-gw/internal/events"
 	"github.com/amqp-gw/amqp-gw/internal/guard"
+	"github.com/amqp-gw/amqp-gw/internal/handshake"
+	"github.com/amqp-gw/amqp-gw/internal/route"
+	"github.com/amqp-gw/amqp-gw/internal/transport"
 	"github.com/amqp-gw/amqp-gw/internal/tunnel"
 	"github.com/amqp-gw/amqp-gw/internal/upstream"
-	"github.com/amqp-gw/amqp-gw/policy"
 )
-
-// backend serves an admitted client. Its methods are those of tunnel.Tunnel.
-type backend interface {
-	Start(done func(tunnel.Result))
-	Bytes() (fromClient, toClient int64)
-	Close(reason amqp.Error)
-	Regrant(grant *policy.Grant) error
-}
 
 // session is an admitted client. Nothing in it changes once it has started.
 type session struct {
-	visitor
-	backend     backend
+	id uint64
+	transport.Peer
+	route.Client
+	backend     route.Backend
 	upstream    string
 	broker      *upstream.Conn // nil if the gateway itself is the peer
 	ticket      *guard.Ticket
@@ -35,32 +31,36 @@ func (s *session) close(condition amqp.Condition, description string) {
 	s.backend.Close(amqp.Error{Condition: condition, Description: description})
 }
 
-func (g *Gateway) startSession(h *handshake, b backend) {
-	s := &session{visitor: h.visitor, backend: b, broker: h.broker, ticket: h.ticket, releaseSlot: h.releaseSlot}
-	if s.broker != nil {
-		s.upstream = s.broker.Broker
-	} else {
-		s.upstream = h.route.Upstream.Endpoints[0].String()
-	}
-	took := time.Since(s.since)
-	g.metrics.handshakes.WithLabelValues(s.routeName, "admitted").Inc()
-	g.metrics.handshakeTime.WithLabelValues(s.routeName).Observe(took.Seconds())
-	g.log.Info("admitted", s.logFields(zap.String("upstream", s.upstream), zap.String("vhost", clip(s.vhost)), zap.Duration("took", took))...)
+func (s *session) who() events.Client { return describe(s.id, s.Peer, &s.Client) }
 
-	if expiry := s.identity.Expiry; !expiry.IsZero() {
-		s.expiry = time.AfterFunc(time.Until(expiry), func() { // only tokens and certificates expire
-			s.close(amqp.UnauthorizedAccess, "the "+string(s.identity.Source)+" has expired; connect again with a new one")
+// startSession keeps no reference to the table or the result, which would then live as long as the connection.
+func (g *Gateway) startSession(id uint64, table *route.Table, result *handshake.Result, ticket *guard.Ticket) {
+	s := &session{id: id, Peer: result.Conn.Peer, Client: result.Client, broker: result.Ends.Broker, ticket: ticket, releaseSlot: result.Permit.Release}
+	s.backend, s.upstream = table.NewBackend(result.Route, &s.Client, result.Ends, result.Permit.Grant, reporter{g, s})
+	g.events.Admitted(s.who(), s.upstream, s.Vhost, time.Since(s.Since))
+	if expiry := s.Identity.Expiry; !expiry.IsZero() {
+		s.expiry = time.AfterFunc(time.Until(expiry), func() {
+			s.close(amqp.UnauthorizedAccess, "the "+string(s.Identity.Kind)+" has expired; connect again with a new one")
 		})
 	}
 	g.sessions.add(s)
 	// A reload or the end of a drain may have swept the registry while this client was on its way.
 	if g.life.Err() != nil {
 		s.close(amqp.ConnectionForced, errShutdown.Error())
-	} else if g.state.Load() != h.state {
-		g.recheckLatecomer(s)
+	} else if g.table.Load() != table {
+		g.recheckNew(s)
 	}
-	b.Start(func(result tunnel.Result) { g.endSession(s, result) })
+	s.backend.Start(func(result tunnel.Result) { g.endSession(s, result) })
 }
+
+// reporter is a session's route.Reporter.
+type reporter struct {
+	*Gateway
+	session *session
+}
+
+func (r reporter) Denied(denial enforce.Denial) { r.events.Denied(r.session.who(), denial) }
+func (r reporter) AccountChanged()              { r.table.Load().ForgetAccount(r.session.Identity.Name) }
 
 func (g *Gateway) endSession(s *session, result tunnel.Result) {
 	if s.expiry != nil {
@@ -74,10 +74,6 @@ func (g *Gateway) endSession(s *session, result tunnel.Result) {
 	}
 	s.ticket.Leave()
 	in, out := g.sessions.remove(s)
-	if result.Panic != nil {
-		g.log.Error("panic", s.logFields(zap.String("reason", result.Panic.Error()))...)
-	}
-	g.log.Info("left", s.logFields(zap.Int64("bytes_in", in), zap.Int64("bytes_out", out), zap.Duration("lasted", time.Since(s.since)),
-		zap.String("by", string(result.By)), zap.String("reason", result.Reason))...)
+	g.events.Left(s.who(), result, in, out, time.Since(s.Since))
 	g.connections.Done()
 }

@@ -2,74 +2,50 @@ package upstream
 
 import (
 	"context"
-	"sync"
-	"time"
+	"sync/atomic"
 
 	"github.com/emersion/go-sasl"
 )
 
-// Status is a broker's state.
-type Status struct {
-	Name        string
-	Problem     error // nil while it is healthy
-	Connections int64
+// Health is what one route knows of one server. It outlives a reload.
+type Health struct {
+	Name        string // the server's URL, for logs and metrics
+	Connections atomic.Int64
+	// Changed, if set, is told when the server goes down, and with nil when it is back.
+	Changed func(problem error)
+	problem atomic.Pointer[error]
 }
 
-// Statuses returns each broker's state, in the order of the settings.
-func (p *Pool) Statuses() []Status {
-	statuses := make([]Status, len(p.members))
-	for i, m := range p.members {
-		statuses[i] = Status{Name: m.Name, Connections: m.connections.Load()}
-		if problem := m.problem.Load(); problem != nil {
-			statuses[i].Problem = *problem
-		}
+// Problem returns nil while the server is healthy.
+func (h *Health) Problem() error {
+	if problem := h.problem.Load(); problem != nil {
+		return *problem
 	}
-	return statuses
+	return nil
 }
 
-// Watch checks every broker now and then once each interval, until ctx ends.
-func (p *Pool) Watch(ctx context.Context, interval time.Duration) {
-	var watchers sync.WaitGroup
-	for _, m := range p.members {
-		watchers.Go(func() {
-			ticker := time.NewTicker(interval)
-			defer ticker.Stop()
-			for {
-				if err := p.check(ctx, m); ctx.Err() == nil {
-					p.setHealth(m, err)
-				}
-				select {
-				case <-ctx.Done():
-					return
-				case <-ticker.C:
-				}
-			}
-		})
+// Observe records how a check or a dial went.
+func (h *Health) Observe(problem error) {
+	var next *error
+	if problem != nil {
+		next = &problem
 	}
-	watchers.Wait()
+	if was := h.problem.Swap(next); (was == nil) != (next == nil) && h.Changed != nil {
+		h.Changed(problem)
+	}
 }
 
-// check goes as far as a client can without credentials: through TLS to the list of mechanisms.
-func (p *Pool) check(ctx context.Context, m *member) error {
+// Check goes with broker i as far as a client can without credentials: through TLS to the list of mechanisms.
+func (p *Pool) Check(ctx context.Context, i int) error {
 	ctx, cancel := context.WithTimeout(ctx, 2*p.options.ConnectTimeout)
 	defer cancel()
 	login := Login{Mechanism: sasl.Anonymous, headerOnly: true}
 	if p.options.NoSASL {
 		login = Login{}
 	}
-	conn, err := p.dial(ctx, m, Client{}, login)
+	conn, err := p.dial(ctx, p.members[i], Client{}, login)
 	if err == nil {
 		conn.Close()
 	}
 	return err
-}
-
-func (p *Pool) setHealth(m *member, problem error) {
-	var next *error
-	if problem != nil {
-		next = &problem
-	}
-	if was := m.problem.Swap(next); (was == nil) != (next == nil) && p.options.HealthChanged != nil {
-		p.options.HealthChanged(m.Name, problem)
-	}
 }

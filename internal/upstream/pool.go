@@ -1,4 +1,4 @@
-// Package upstream chooses a broker, dials it, logs in to it and watches its health.
+// Package upstream chooses a broker, dials it, logs in to it and checks its health.
 package upstream
 
 import (
@@ -10,7 +10,6 @@ import (
 	"net"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/tlslayer"
@@ -28,7 +27,7 @@ const (
 
 // Broker is one place to send clients.
 type Broker struct {
-	Name           string // for logs and metrics
+	*Health
 	Address        string // host:port, looked up at every dial
 	Security       Security
 	User, Password string // the service account, if any
@@ -44,8 +43,6 @@ type Options struct {
 	NoSASL           bool             // health checks ask for header 0
 	// ConnectTimeout is how long a broker has to answer with a header and its mechanisms before the next is tried.
 	ConnectTimeout time.Duration
-	// HealthChanged is told when a broker goes down, and with nil when it is back.
-	HealthChanged func(broker string, problem error)
 }
 
 // Pool is a route's brokers.
@@ -57,26 +54,14 @@ type Pool struct {
 type member struct {
 	Broker
 	tls *tls.Config
-	*record
 }
 
-// record is what is known of a broker. It outlives a reload.
-type record struct {
-	connections atomic.Int64
-	problem     atomic.Pointer[error] // nil while healthy
-}
-
-// NewPool dials nothing. It takes over what previous, which may be nil, knows of the same brokers.
-func NewPool(options Options, previous *Pool) *Pool {
+// NewPool dials nothing.
+func NewPool(options Options) *Pool {
 	p := &Pool{options: options}
 	for _, broker := range options.Brokers {
-		m := &member{Broker: broker, record: &record{}}
+		m := &member{Broker: broker}
 		m.tls = p.tlsConfig(m, options.Certificate)
-		if previous != nil {
-			if i := slices.IndexFunc(previous.members, func(old *member) bool { return old.Name == m.Name }); i >= 0 {
-				m.record = previous.members[i].record
-			}
-		}
 		p.members = append(p.members, m)
 	}
 	return p
@@ -100,11 +85,11 @@ func (p *Pool) candidates() []*member {
 	ranking := make([]ranked, len(p.members))
 	for i, m := range p.members {
 		ranking[i].member = m
-		if m.problem.Load() != nil {
+		if m.Problem() != nil {
 			ranking[i].down = 1
 		}
 		if p.options.LeastConnections {
-			ranking[i].load = m.connections.Load()
+			ranking[i].load = m.Connections.Load()
 		}
 	}
 	slices.SortStableFunc(ranking, func(a, b ranked) int {
@@ -145,16 +130,16 @@ func (p *Pool) connect(ctx context.Context, client Client, login Login, start fu
 
 func (p *Pool) attempt(ctx context.Context, m *member, client Client, login Login, start func(*Conn) error) (*Conn, error) {
 	// Counted from the dial on, or a burst of clients would all see the same broker as the least loaded.
-	m.connections.Add(1)
+	m.Connections.Add(1)
 	conn, err := p.dial(ctx, m, client, login)
 	if err == nil || !p.mayBeTheClientsFault(ctx, login) {
-		p.setHealth(m, err)
+		m.Observe(err)
 	}
 	if err != nil {
-		m.connections.Add(-1)
+		m.Connections.Add(-1)
 		return nil, err
 	}
-	conn.release = func() { m.connections.Add(-1) }
+	conn.release = func() { m.Connections.Add(-1) }
 	if err := start(conn); err != nil {
 		conn.Close()
 		return nil, err

@@ -19,17 +19,17 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func poolOf(connectTimeout time.Duration, addresses ...string) *upstream.Pool {
+func poolOf(connectTimeout time.Duration, addresses ...string) (_ *upstream.Pool, first *upstream.Health) {
 	options := upstream.Options{ConnectTimeout: connectTimeout}
 	for _, address := range addresses {
-		options.Brokers = append(options.Brokers, upstream.Broker{Name: address, Address: address})
+		options.Brokers = append(options.Brokers, upstream.Broker{Health: &upstream.Health{Name: address}, Address: address})
 	}
-	return upstream.NewPool(options, nil)
+	return upstream.NewPool(options), options.Brokers[0].Health
 }
 
 func TestABrokerThatStallsAfterItsHeaderIsPassedOver(t *testing.T) {
 	alive := wire.StartBroker(t).Address
-	pool := poolOf(2*time.Second, peers.HostPort(t, wire.Misbehave(t, wire.SASL)), alive)
+	pool, stalled := poolOf(2*time.Second, peers.HostPort(t, wire.Misbehave(t, wire.SASL)), alive)
 	ctx, cancel := context.WithTimeout(t.Context(), peers.Patience)
 	defer cancel()
 	conn, err := pool.LogIn(ctx, upstream.Client{}, upstream.Plain("alice", "any"))
@@ -37,8 +37,8 @@ func TestABrokerThatStallsAfterItsHeaderIsPassedOver(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer conn.Close()
-	if stalled := pool.Statuses()[0]; conn.Broker != alive || stalled.Problem == nil {
-		t.Errorf("got %s, and the other is %+v", conn.Broker, stalled)
+	if conn.Broker != alive || stalled.Problem() == nil {
+		t.Errorf("got %s, and the other is %+v", conn.Broker, stalled.Problem())
 	}
 }
 
@@ -65,9 +65,9 @@ func TestNoClientCanHaveABrokerMarkedDown(t *testing.T) {
 		"a long password":    {t.Context(), upstream.Plain("alice", strings.Repeat("x", 512))},
 		"at the last moment": {overdue{t.Context()}, upstream.Plain("alice", "any")},
 	} {
-		pool := poolOf(peers.Patience, strict)
-		if _, err := pool.LogIn(test.ctx, upstream.Client{}, test.login); err == nil || pool.Statuses()[0].Problem != nil {
-			t.Errorf("%s: got %v, and the broker is %+v", name, err, pool.Statuses()[0])
+		pool, health := poolOf(peers.Patience, strict)
+		if _, err := pool.LogIn(test.ctx, upstream.Client{}, test.login); err == nil || health.Problem() != nil {
+			t.Errorf("%s: got %v, and the broker is %+v", name, err, health.Problem())
 		}
 	}
 }

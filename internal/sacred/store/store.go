@@ -83,12 +83,27 @@ func Open(ctx context.Context, options Options) (*Store, error) {
 // holdsPassword finds a connection string or a mistyped URL, which messages would quote as a file's name.
 var holdsPassword = regexp.MustCompile(`password=|\w\w:[^/\\]*@`)
 
-func open(ctx context.Context, options Options, steps []migration) (*Store, error) {
+// Check judges a store's location and key as far as it can without opening the store.
+// A store that does not exist yet is no fault.
+func Check(options Options) error {
+	options.Create = false
+	switch s, err := locate(options); {
+	case errors.Is(err, ErrNoStore):
+		return nil
+	case err != nil:
+		return err
+	default:
+		return s.Close()
+	}
+}
+
+// locate returns a store that has not connected to its database yet.
+func locate(options Options) (*Store, error) {
 	sealer, err := newSealer(options.Key)
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{key: options.Key, sealer: sealer, version: len(steps), now: time.Now}
+	s := &Store{key: options.Key, sealer: sealer, now: time.Now}
 	switch scheme, _, isURL := strings.Cut(options.Location, "://"); {
 	case scheme == "postgres" || scheme == "postgresql":
 		err = s.connectPostgres(options.Location)
@@ -97,9 +112,15 @@ func open(ctx context.Context, options Options, steps []migration) (*Store, erro
 	default:
 		err = s.connectSQLite(options.Location, options.Create)
 	}
+	return s, err
+}
+
+func open(ctx context.Context, options Options, steps []migration) (*Store, error) {
+	s, err := locate(options)
 	if err != nil {
 		return nil, err
 	}
+	s.version = len(steps)
 	s.db.SetMaxOpenConns(maxConnections)
 	s.db.SetMaxIdleConns(maxConnections)
 	s.writers = make(chan struct{}, s.dialect.writers)

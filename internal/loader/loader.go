@@ -1,0 +1,95 @@
+// Package loader reads the files that settings name, and collects what is wrong with them.
+package loader
+
+import (
+	"crypto/tls"
+	"errors"
+	"strings"
+	"time"
+
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
+	"github.com/amqp-gw/amqp-gw/tlslayer"
+)
+
+// A Loader serves one start, reload or check. Its zero value is ready for use.
+type Loader struct {
+	// Origin is that of the route being loaded, so that a finding names the line where the user wrote it.
+	Origin   config.Origin
+	Problems []error
+	Warnings []string
+
+	trusts   Files[*tlslayer.Trust]
+	keyPairs Files[*tls.Certificate]
+}
+
+// Check notes a problem with a setting, and reports whether there was none.
+func (l *Loader) Check(name setting.Name, problem error) bool {
+	if problem != nil {
+		l.Problems = append(l.Problems, l.Origin.Problem(name, problem))
+	}
+	return problem == nil
+}
+
+// Warn notes findings about a setting that do not stop a start.
+func (l *Loader) Warn(name setting.Name, warnings ...string) {
+	for _, warning := range warnings {
+		l.Warnings = append(l.Warnings, l.Origin.Name(name)+": "+warning)
+	}
+}
+
+// Err returns every problem so far, one a line, or nil.
+func (l *Loader) Err() error { return errors.Join(l.Problems...) }
+
+// KeyPair returns nil if no file is named, or it is faulty.
+func (l *Loader) KeyPair(name setting.Name, certFile, keyFile config.Path, password config.Secret) *tls.Certificate {
+	if certFile == "" {
+		return nil
+	}
+	certificate, err := l.keyPairs.Load(key(string(certFile), string(keyFile), string(password)), func(string) (*tls.Certificate, error) {
+		certificate, err := tlslayer.LoadKeyPair(string(certFile), string(keyFile), string(password))
+		return &certificate, err
+	})
+	if !l.Check(name, err) {
+		return nil
+	}
+	l.Warn(name, tlslayer.ExpiryWarnings(*certificate, time.Now())...)
+	return certificate
+}
+
+// Trust returns nil if no file is named, or it is faulty.
+func (l *Loader) Trust(name setting.Name, caFile config.Path, crlFiles ...string) *tlslayer.Trust {
+	if caFile == "" {
+		return nil
+	}
+	trust, err := l.trusts.Load(key(string(caFile), key(crlFiles...)), func(string) (*tlslayer.Trust, error) {
+		return tlslayer.LoadTrust(string(caFile), crlFiles...)
+	})
+	if l.Check(name, err) {
+		l.Warn(name, trust.Warnings(time.Now())...)
+	}
+	return trust
+}
+
+func key(parts ...string) string { return strings.Join(parts, "\x00") }
+
+// Files holds the files of one kind that have been read, so that routes which name the same one share it.
+type Files[T comparable] struct{ byPath map[string]file[T] }
+
+type file[T comparable] struct {
+	content T
+	err     error
+}
+
+// Load returns what read gives for a path. It calls read only the first time.
+func (f *Files[T]) Load(path string, read func(path string) (T, error)) (T, error) {
+	loaded, known := f.byPath[path]
+	if !known {
+		if f.byPath == nil {
+			f.byPath = map[string]file[T]{}
+		}
+		loaded.content, loaded.err = read(path)
+		f.byPath[path] = loaded
+	}
+	return loaded.content, loaded.err
+}

@@ -1,0 +1,49 @@
+package route
+
+import (
+	"errors"
+
+	"github.com/dustin/go-humanize/english"
+
+	"github.com/amqp-gw/amqp-gw/internal/auth"
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/transport"
+	"github.com/amqp-gw/amqp-gw/policy"
+)
+
+// Client is what a handshake settled about a client above its transport. A reload judges it by that.
+type Client struct {
+	Cleartext  bool   // SASL or AMQP ran outside TLS
+	ServerName string // from SNI, unless SASL came before TLS
+	Hostname   string // from sasl-init or, without SASL, from open
+	Route      string
+
+	Mechanism   string // "" without SASL
+	User        string // as claimed, until Identity is set
+	Identity    auth.Identity
+	Login       config.Login // the route's at that time
+	RemoteGuest bool         // it is the broker's guest, from outside loopback
+
+	Dialect policy.Dialect
+	Vhost   string
+}
+
+// ForPolicy returns what a policy asks about the client.
+func (c *Client) ForPolicy(peer transport.Peer) policy.Client {
+	return policy.Client{User: c.Identity.Name, Groups: c.Identity.Groups, Address: peer.Source.Addr(), Vhost: c.Vhost}
+}
+
+// SlotKey is what max_connections counts the client's connections under.
+func (c *Client) SlotKey() string { return c.Route + "/" + c.Identity.Name }
+
+// LimitReached is the sentence for a client with too many connections.
+func LimitReached(limit int) string {
+	return "this user has reached the limit of " + english.Plural(limit, "connection", "")
+}
+
+// What a route refuses both in a handshake and at a reload.
+var (
+	ErrNoCertificate = errors.New("this route needs a client certificate from its own CA")
+	ErrLoginRequired = errors.New("this route needs a SASL login")
+	ErrRemoteGuest   = auth.Denied("guest may connect from loopback only, unless ALLOW_REMOTE_GUEST is set")
+)

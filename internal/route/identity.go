@@ -1,0 +1,102 @@
+package route
+
+import (
+	"slices"
+
+	"github.com/emersion/go-sasl"
+
+	"github.com/amqp-gw/amqp-gw/internal/auth"
+	"github.com/amqp-gw/amqp-gw/internal/auth/jwt"
+	"github.com/amqp-gw/amqp-gw/internal/auth/ldap"
+	"github.com/amqp-gw/amqp-gw/internal/auth/sacred"
+	"github.com/amqp-gw/amqp-gw/internal/auth/users"
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
+	"github.com/amqp-gw/amqp-gw/internal/guard"
+	"github.com/amqp-gw/amqp-gw/internal/transport"
+	"github.com/amqp-gw/amqp-gw/tlslayer"
+)
+
+// sources makes each identity source that the route's settings turn on.
+func (b *builder) sources(r, earlier *Route) (o auth.Options) {
+	settings := r.Identity
+	if settings.UsersFile != "" {
+		o.Users = users.New(&b.Loader, &b.usersFiles, settings.UsersFile)
+	}
+	if len(settings.LDAP.URLs) > 0 {
+		o.Directory = ldap.New(&b.Loader, settings.LDAP)
+	}
+	if len(r.Sacred.Servers) > 0 {
+		r.sacred = sacred.New(&b.Loader, &r.Route, func(url string, problem error) { r.health[url].Observe(problem) })
+		o.Directory = r.sacred
+	}
+	if settings.JWT.Issuer != "" {
+		r.tokens = jwt.New(&b.Loader, &b.keyFiles, settings.JWT, earlier.tokens)
+		o.Tokens = r.tokens
+	}
+	return o
+}
+
+// identity settles who checks the route's logins, and which mechanisms it offers.
+func (b *builder) identity(r, earlier *Route) {
+	var mechanisms []string
+	for _, mechanism := range r.Identity.Mechanisms {
+		if !slices.Contains(mechanisms, string(mechanism)) {
+			mechanisms = append(mechanisms, string(mechanism))
+		}
+	}
+	if r.Relays() {
+		b.relayedMechanisms(r, mechanisms)
+		return
+	}
+	problemsBefore := len(b.Problems)
+	options := b.sources(r, earlier)
+	options.Anonymous, options.Mechanisms, options.Cache = r.Identity.AllowAnonymous, mechanisms, r.Identity.AuthCache
+	options.NeedPassword = r.Upstream.Login.UsesOwnAccount()
+	if r.TLS.ClientCA != "" && !options.NeedPassword {
+		options.CertificateName = tlslayer.NameField(r.Identity.CertificateName)
+	}
+	if r.Upstream.Login == config.LoginSacred && r.TLS.ClientCA != "" && !r.TLS.RequireClientCert {
+		b.Warn(setting.TLSClientCA, "a certificate opens no SACRED account, and a client may do without one; set TLS_REQUIRE_CLIENT_CERT=true")
+	}
+	// A source that is missing or failed to load has been reported, and would only be reported again.
+	if len(b.Problems) == problemsBefore && r.HasIdentitySource() {
+		var err error
+		r.Auth, err = auth.New(options)
+		b.Check(setting.Mechanisms, err)
+	}
+}
+
+func (b *builder) relayedMechanisms(r *Route, listed []string) {
+	if r.relayed = listed; len(listed) == 0 {
+		r.relayed = []string{sasl.Plain}
+		if r.Identity.AllowAnonymous {
+			r.relayed = append(r.relayed, sasl.Anonymous)
+		}
+	}
+	if r.TLS.ClientCA != "" && !r.TLS.RequireClientCert {
+		b.Warn(setting.TLSClientCA, "in passthrough a certificate is no login, and a client may do without one; "+
+			"set TLS_REQUIRE_CLIENT_CERT=true, or another UPSTREAM_LOGIN")
+	}
+}
+
+// Mechanisms returns what the route offers a peer, best first.
+func (r *Route) Mechanisms(peer transport.Peer) []string {
+	if r.Auth == nil {
+		return r.relayed
+	}
+	return r.Auth.Mechanisms(AuthPeer(peer))
+}
+
+// AuthPeer returns what package auth needs to know of a peer.
+func AuthPeer(peer transport.Peer) auth.Peer {
+	return auth.Peer{Address: guard.Source(peer.Source.Addr()), TLS: peer.TLS}
+}
+
+// AccountKey is one spelling for all the names that open the same account, for the back-off.
+func (r *Route) AccountKey(user string) string {
+	if r.Auth != nil {
+		user = r.Auth.Account(user)
+	}
+	return r.Name + "/" + user
+}

@@ -1,0 +1,91 @@
+package route
+
+import (
+	"cmp"
+	"crypto/tls"
+	"fmt"
+	"strings"
+
+	"github.com/amqp-gw/amqp-gw/internal/auth"
+	"github.com/amqp-gw/amqp-gw/internal/auth/jwt"
+	"github.com/amqp-gw/amqp-gw/internal/auth/sacred"
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
+	"github.com/amqp-gw/amqp-gw/internal/upstream"
+	"github.com/amqp-gw/amqp-gw/policy"
+	"github.com/amqp-gw/amqp-gw/tlslayer"
+)
+
+// Route is a route's settings with their files loaded.
+type Route struct {
+	config.Route
+
+	Auth     *auth.Authenticator // nil if the broker checks logins
+	ClientCA *tlslayer.Trust     // nil if client certificates are not asked for
+	Policy   *policy.Policy      // nil if there is none
+	Dialect  policy.Dialect      // if KnowsDialect; otherwise the broker's open tells
+	Brokers  *upstream.Pool      // nil if SACRED is the upstream
+
+	certificates []tls.Certificate
+	tls          *tls.Config // nil without a certificate
+	upstreamCert *tls.Certificate
+	relayed      []string                    // the mechanisms to offer if Auth is nil
+	tokens       *jwt.Issuer                 // nil without an issuer
+	sacred       *sacred.Directory           // nil without SACRED
+	health       map[string]*upstream.Health // of its brokers and SACRED servers, by URL
+}
+
+// route loads one route. Earlier is the one of its name before a reload, or an empty one.
+func (b *builder) route(settings config.Route, earlier *Route) *Route {
+	r := &Route{Route: settings}
+	b.serverTLS(r)
+	b.health(r, earlier)
+	b.identity(r, earlier)
+	b.policy(r)
+	if r.EndsAtSacred() {
+		b.sacredUpstream(r)
+	} else {
+		b.brokers(r)
+	}
+	return r
+}
+
+func (b *builder) policy(r *Route) {
+	var err error
+	if r.KnowsDialect() {
+		r.Dialect, err = policy.ParseDialect(cmp.Or(r.Upstream.Dialect, policy.Plain.String()))
+		b.Check(setting.UpstreamDialect, err)
+	}
+	if r.PolicyFile == "" {
+		return
+	}
+	if r.Policy, err = b.policies.Load(string(r.PolicyFile), policy.Load); !b.Check(setting.PolicyFile, err) {
+		return
+	}
+	if r.KnowsDialect() {
+		b.Check(setting.PolicyFile, r.Policy.Check(r.Dialect))
+	}
+	for _, mechanism := range r.relayed {
+		if r.Policy.UsesNames() && !auth.HasClaimedName(mechanism) {
+			b.Check(setting.Mechanisms, fmt.Errorf("the policy has rules on users, and the gateway cannot read the name that %s "+
+				"sends to the broker; leave it out, or drop those rules", mechanism))
+		}
+	}
+}
+
+// KnowsDialect reports whether addresses and vhosts can be read before the upstream has answered.
+func (r *Route) KnowsDialect() bool { return r.Upstream.Dialect != "" || r.EndsAtSacred() }
+
+// rabbitMQVhost starts a hostname that RabbitMQ reads as a virtual host.
+const rabbitMQVhost = "vhost:"
+
+// PinnedHostname returns what the broker's open must name, or "" to leave that to the client.
+func (r *Route) PinnedHostname() string {
+	if vhost := r.Upstream.Vhost; vhost != "" && r.Dialect == policy.RabbitMQ {
+		return rabbitMQVhost + strings.TrimPrefix(vhost, rabbitMQVhost)
+	}
+	return r.Upstream.Vhost
+}
+
+// HasUpstreamCertificate reports whether the gateway shows brokers a certificate of its own.
+func (r *Route) HasUpstreamCertificate() bool { return r.upstreamCert != nil }

@@ -1,0 +1,50 @@
+package route
+
+import (
+	"go.uber.org/zap"
+
+	"github.com/amqp-gw/amqp-gw/internal/config"
+)
+
+// Summary is what settings amount to.
+type Summary struct {
+	Listeners []string      `json:"listeners"`
+	Routes    []Description `json:"routes"`
+	Warnings  []string      `json:"warnings"`
+}
+
+// Description is one route of a Summary.
+type Description struct {
+	Name       string   `json:"name"`
+	Hostnames  []string `json:"hostnames,omitempty"`
+	Mechanisms []string `json:"mechanisms"`
+	Upstreams  []string `json:"upstreams"`
+	Login      string   `json:"upstream_login"`
+	Rules      int      `json:"policy_rules"`
+}
+
+// Check does all that a start does before it touches the network.
+func Check(settings *config.Config) (Summary, error) {
+	t, err := Load(settings, nil, zap.NewNop())
+	if err != nil {
+		return Summary{Warnings: settings.Warnings}, err
+	}
+	summary := Summary{Warnings: t.Warnings}
+	for _, l := range settings.Listen {
+		summary.Listeners = append(summary.Listeners, l.String())
+	}
+	for _, r := range t.Routes {
+		line := Description{Name: r.Name, Hostnames: r.Hostnames, Mechanisms: r.relayed, Login: string(r.Upstream.Login)}
+		if r.Auth != nil {
+			line.Mechanisms = r.Auth.AllMechanisms()
+		}
+		for _, endpoint := range r.Upstream.Endpoints {
+			line.Upstreams = append(line.Upstreams, endpoint.String())
+		}
+		if r.Policy != nil {
+			line.Rules = r.Policy.Len()
+		}
+		summary.Routes = append(summary.Routes, line)
+	}
+	return summary, nil
+}

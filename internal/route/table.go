@@ -1,0 +1,82 @@
+// Package route turns the settings and the files that they name into one table of routes.
+// It is where identity sources and backends are wired in.
+package route
+
+import (
+	"crypto/tls"
+	"slices"
+
+	"go.uber.org/zap"
+
+	"github.com/amqp-gw/amqp-gw/internal/auth/jwt"
+	"github.com/amqp-gw/amqp-gw/internal/auth/users"
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
+	"github.com/amqp-gw/amqp-gw/internal/guard/fleet"
+	"github.com/amqp-gw/amqp-gw/internal/loader"
+	"github.com/amqp-gw/amqp-gw/policy"
+)
+
+// Table never changes: a reload makes a new one, and a handshake keeps the one that it began with.
+type Table struct {
+	Settings *config.Config
+	Routes   []*Route
+	Default  *Route // nil if there is none
+	// TLS greets a client whose route is not known yet, and chooses by its server name. It is nil without a certificate.
+	TLS      *tls.Config
+	Warnings []string
+
+	byHostname  map[string]*Route // a wildcard stands as ".example.com"
+	fallbackTLS *tls.Config       // for a client whose server name leads to no certificate
+	tickets     *tls.Config       // holds the session ticket keys of all routes, across reloads
+	checks      map[checkKey]*healthCheck
+}
+
+// builder holds what the routes of one table share while it is loaded.
+type builder struct {
+	loader.Loader
+	table        *Table
+	log          *zap.Logger
+	certificates []tls.Certificate // those of the top level
+	usersFiles   loader.Files[*users.File]
+	keyFiles     loader.Files[*jwt.KeyFile]
+	policies     loader.Files[*policy.Policy]
+}
+
+// Load reports every problem with the settings and their files. It uses no network.
+// Previous, which may be nil, passes on the health of servers and the keys that were fetched or made.
+func Load(settings *config.Config, previous *Table, log *zap.Logger) (*Table, error) {
+	if previous == nil {
+		previous = &Table{tickets: new(tls.Config)}
+	}
+	t := &Table{Settings: settings, byHostname: map[string]*Route{}, tickets: previous.tickets, checks: map[checkKey]*healthCheck{}}
+	b := &builder{table: t, log: log}
+	b.Origin, b.Problems, b.Warnings = settings.Origin, []error{settings.ValidateGateway()}, slices.Clone(settings.Warnings)
+	if url := string(settings.Guards.RedisURL); url != "" {
+		b.Check(setting.RedisURL, fleet.CheckURL(url))
+	}
+	b.certificates = b.serverCertificates(settings.TLS)
+	for _, written := range settings.AllRoutes() {
+		b.Origin = written.Origin
+		earlier := new(Route)
+		if i := slices.IndexFunc(previous.Routes, func(r *Route) bool { return r.Name == written.Name }); i >= 0 {
+			earlier = previous.Routes[i]
+		}
+		t.add(b.route(written, earlier))
+	}
+	if err := b.Err(); err != nil {
+		return nil, err
+	}
+	t.Warnings = b.Warnings
+	t.setUpTLS(b.certificates)
+	return t, nil
+}
+
+// ForgetAccount drops what the routes have cached about a SACRED account that has been changed.
+func (t *Table) ForgetAccount(name string) {
+	for _, r := range t.Routes {
+		if r.sacred != nil {
+			r.Auth.ForgetAccount(name)
+		}
+	}
+}

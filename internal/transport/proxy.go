@@ -1,0 +1,82 @@
+package transport
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/pires/go-proxyproto"
+
+	"github.com/amqp-gw/amqp-gw/header"
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/refusal"
+	"github.com/amqp-gw/amqp-gw/internal/stream"
+)
+
+const (
+	maxProxyV1 = 107 // the specification's
+	maxProxyV2 = 4096
+	proxyV2Len = 14 // where the length of the rest stands
+)
+
+// ReadProxyHeader learns the client's address from a balancer. A listed network must send
+// the header and no other may, because guessing would let a client choose its own address.
+func (c Conn) ReadProxyHeader(balancers []config.Network) (Conn, error) {
+	from := c.Source.Addr().WithZone("")
+	if !slices.ContainsFunc(balancers, func(n config.Network) bool { return n.Contains(from) }) {
+		return c, nil
+	}
+	if err := c.awaitFirstByte(); err != nil {
+		return c, err
+	}
+	proxied, err := parseProxyHeader(c.Stream)
+	if err != nil {
+		return c, &refusal.Error{Kind: refusal.Proxy, Cause: fmt.Errorf("its address is in PROXY_FROM, so a PROXY header must come first: %w", err)}
+	}
+	// Where the header names no client, as in a balancer's health check, the socket's address stands.
+	if source, destination, ok := proxied.TCPAddrs(); ok && proxied.Command.IsProxy() {
+		c.Source, c.Destination = addressOf(source), addressOf(destination)
+	}
+	return c, nil
+}
+
+// parseProxyHeader gives the library exactly the header, since it would read past it or refuse a split one.
+func parseProxyHeader(s *stream.Stream) (*proxyproto.Header, error) {
+	size, err := proxyHeaderSize(s)
+	if err != nil {
+		return nil, err
+	}
+	raw := make([]byte, size)
+	if _, err := io.ReadFull(s, raw); err != nil {
+		return nil, err
+	}
+	return proxyproto.Read(bufio.NewReaderSize(bytes.NewReader(raw), size))
+}
+
+func proxyHeaderSize(s *stream.Stream) (int, error) {
+	start, err := s.Peek(header.Size)
+	switch {
+	case err != nil:
+		return 0, err
+	case bytes.HasPrefix(proxyproto.SIGV2, start):
+		if start, err = s.Peek(proxyV2Len + 2); err != nil {
+			return 0, err
+		}
+		if size := len(start) + int(binary.BigEndian.Uint16(start[proxyV2Len:])); size <= maxProxyV2 {
+			return size, nil
+		}
+	case bytes.HasPrefix(start, proxyproto.SIGV1):
+		for size := header.Size; size <= maxProxyV1; size++ {
+			if line, err := s.Peek(size); err != nil || line[size-1] == '\n' {
+				return size, err
+			}
+		}
+	default:
+		return 0, errors.New("received " + header.Describe(start))
+	}
+	return 0, errors.New("the header is too long")
+}

@@ -1,0 +1,135 @@
+package transport
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/coder/websocket"
+
+	"github.com/amqp-gw/amqp-gw/header"
+	"github.com/amqp-gw/amqp-gw/internal/refusal"
+	"github.com/amqp-gw/amqp-gw/internal/stream"
+)
+
+const maxUpgradeRequest = 32 << 10
+
+var subprotocols = []string{"amqp", "AMQPWSB10", "binary"}
+
+// upgrade answers one HTTP request, for any path, and goes on inside the WebSocket.
+func (c Conn) upgrade(origins []string) (Conn, error) {
+	response := &upgradeResponse{conn: flushing{c.Stream}, header: http.Header{}}
+	request, err := c.readUpgradeRequest()
+	if err != nil {
+		http.Error(response, "this port takes AMQP over WebSocket", http.StatusBadRequest)
+		return c, err
+	}
+	if c.Origin = strings.Join(request.Header.Values("Origin"), ", "); !OriginAllowed(c.Origin, origins) {
+		http.Error(response, "this origin is not allowed", http.StatusForbidden)
+		return c, &refusal.Error{Kind: refusal.Origin, Cause: fmt.Errorf("a page at %.200q tried to connect; list it in WEBSOCKET_ORIGINS if it may", c.Origin)}
+	}
+	// The library's own origin check would let in any page whose name resolves to this host.
+	conn, err := websocket.Accept(response, request, &websocket.AcceptOptions{Subprotocols: subprotocols, InsecureSkipVerify: true})
+	if err != nil {
+		return c, &refusal.Error{Kind: refusal.Protocol, Cause: fmt.Errorf("%.300w; LISTEN makes this a WebSocket port", err)}
+	}
+	c.webSocket = webSocket{c.socket, websocket.NetConn(context.Background(), conn, websocket.MessageBinary)}
+	c.Stream = stream.New(c.webSocket)
+	return c, nil
+}
+
+// webSocket keeps its deadlines on the socket beneath. The library's own do not reach its
+// closing handshake, which waits without end for the rest of a frame that a peer has announced.
+type webSocket struct {
+	net.Conn
+	messages io.ReadWriteCloser
+}
+
+func (w webSocket) Read(p []byte) (int, error)  { return w.messages.Read(p) }
+func (w webSocket) Write(p []byte) (int, error) { return w.messages.Write(p) }
+
+func (w webSocket) Close() error {
+	defer time.AfterFunc(LingerTime, func() { w.Conn.Close() }).Stop()
+	return w.messages.Close()
+}
+
+// readUpgradeRequest leaves whatever follows the request in the stream.
+func (c Conn) readUpgradeRequest() (*http.Request, error) {
+	notUpgrade := func(what string) error {
+		return &refusal.Error{Kind: refusal.Protocol, Cause: fmt.Errorf("expected a WebSocket upgrade, received %s; LISTEN makes this port %s://", what, c.Listener.Scheme)}
+	}
+	if start, _ := c.Stream.Peek(header.Size); !bytes.HasPrefix(start, []byte("GET ")) {
+		return nil, notUpgrade(header.Describe(start))
+	}
+	var head []byte
+	for !bytes.HasSuffix(head, []byte("\n\r\n")) && !bytes.HasSuffix(head, []byte("\n\n")) {
+		if len(head) == maxUpgradeRequest {
+			return nil, notUpgrade("a request above 32 KiB")
+		}
+		var err error
+		if head, err = c.Stream.Peek(len(head) + 1); err != nil {
+			return nil, err
+		}
+	}
+	request, err := http.ReadRequest(bufio.NewReader(bytes.NewReader(head)))
+	if err != nil {
+		return nil, notUpgrade("malformed HTTP") // the error would quote a line, perhaps a cookie
+	}
+	_, err = io.CopyN(io.Discard, c.Stream, int64(len(head)))
+	return request, err
+}
+
+// OriginAllowed lets in a client without an Origin, which is no browser, and the listed pages.
+func OriginAllowed(origin string, allowed []string) bool {
+	origin = strings.ToLower(origin)
+	return origin == "" || slices.ContainsFunc(allowed, func(pattern string) bool {
+		before, after, wildcard := strings.Cut(strings.ToLower(pattern), "*")
+		if !wildcard {
+			return origin == before
+		}
+		rest, ok := strings.CutPrefix(origin, before)
+		return ok && strings.HasSuffix(rest, after) && !strings.Contains(rest, ",")
+	})
+}
+
+// upgradeResponse is as much of an HTTP server as one upgrade needs.
+type upgradeResponse struct {
+	conn   net.Conn
+	header http.Header
+}
+
+func (r *upgradeResponse) Header() http.Header { return r.header }
+
+func (r *upgradeResponse) Write(body []byte) (int, error) { return r.conn.Write(body) }
+
+func (r *upgradeResponse) WriteHeader(status int) {
+	if status != http.StatusSwitchingProtocols {
+		r.header.Set("Connection", "close")
+	}
+	var head bytes.Buffer
+	fmt.Fprintf(&head, "HTTP/1.1 %d %s\r\n", status, http.StatusText(status))
+	_ = r.header.Write(&head)
+	_, _ = r.conn.Write(append(head.Bytes(), "\r\n"...)) // a failure shows at the next read
+}
+
+func (r *upgradeResponse) Hijack() (net.Conn, *bufio.ReadWriter, error) {
+	return r.conn, bufio.NewReadWriter(bufio.NewReader(r.conn), bufio.NewWriter(r.conn)), nil
+}
+
+// flushing sends each write at once, for a layer that does its own buffering.
+type flushing struct{ *stream.Stream }
+
+func (f flushing) Write(p []byte) (int, error) {
+	n, err := f.Stream.Write(p)
+	if err == nil {
+		err = f.Flush()
+	}
+	return n, err
+}
