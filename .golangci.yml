@@ -82,17 +82,34 @@ linters:
             - modernc.org/sqlite
             - golang.org/x/crypto
         auth:
-          files: ["${base-path}/internal/auth/**", "!$test"]
+          files: ["${base-path}/internal/auth/*.go", "!$test"]
           allow:
             - $gostd
-            - github.com/amqp-gw/amqp-gw/internal/textfile
             - github.com/amqp-gw/amqp-gw/tlslayer
             - github.com/emersion/go-sasl
+            - github.com/xdg-go
+            - golang.org/x/text
+        sources:
+          files: ["${base-path}/internal/auth/*/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/auth$
+            - github.com/amqp-gw/amqp-gw/internal/config
+            - github.com/amqp-gw/amqp-gw/internal/loader
+            - github.com/amqp-gw/amqp-gw/internal/textfile
+            - github.com/amqp-gw/amqp-gw/beepbridge
+            - github.com/amqp-gw/amqp-gw/tlslayer
             - github.com/go-jose/go-jose
             - github.com/go-ldap/ldap
             - github.com/rogpeppe/go-internal/lockedfile
             - github.com/xdg-go
-            - golang.org/x
+            - golang.org/x/crypto
+        loader:
+          files: ["${base-path}/internal/loader/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/config
+            - github.com/amqp-gw/amqp-gw/tlslayer
         upstream:
           files: ["${base-path}/internal/upstream/**", "!$test"]
           allow:
@@ -132,6 +149,8 @@ linters:
             - $gostd
             - github.com/amqp-gw/amqp-gw/internal/textfile
             - github.com/amqp-gw/amqp-gw/internal/sacred$
+            - github.com/amqp-gw/amqp-gw/internal/config/setting
+            - github.com/amqp-gw/amqp-gw/policy
             - github.com/caarlos0/env
             - github.com/amqp-gw/amqp-gw/internal/cidr
             - github.com/amqp-gw/amqp-gw/internal/yamlfile
@@ -141,31 +160,101 @@ linters:
           files: ["${base-path}/internal/gateway/**", "!$test"]
           allow:
             - $gostd
-            - github.com/amqp-gw/amqp-gw/header
-            - github.com/amqp-gw/amqp-gw/saslframe
-            - github.com/amqp-gw/amqp-gw/tlslayer
+            - github.com/amqp-gw/amqp-gw/internal/amqp$
+            - github.com/amqp-gw/amqp-gw/internal/config
+            - github.com/amqp-gw/amqp-gw/internal/enforce
+            - github.com/amqp-gw/amqp-gw/internal/events
+            - github.com/amqp-gw/amqp-gw/internal/guard
+            - github.com/amqp-gw/amqp-gw/internal/handshake
+            - github.com/amqp-gw/amqp-gw/internal/listen
+            - github.com/amqp-gw/amqp-gw/internal/refusal
+            - github.com/amqp-gw/amqp-gw/internal/route
+            - github.com/amqp-gw/amqp-gw/internal/stack
+            - github.com/amqp-gw/amqp-gw/internal/transport
+            - github.com/amqp-gw/amqp-gw/internal/tunnel
+            - github.com/amqp-gw/amqp-gw/internal/upstream
             - github.com/amqp-gw/amqp-gw/policy
-            - github.com/amqp-gw/amqp-gw/beepbridge
+            - github.com/prometheus
+            - go.uber.org/zap
+        handshake:
+          files: ["${base-path}/internal/handshake/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/amqp$
+            - github.com/amqp-gw/amqp-gw/internal/auth$
+            - github.com/amqp-gw/amqp-gw/internal/config
+            - github.com/amqp-gw/amqp-gw/internal/guard
+            - github.com/amqp-gw/amqp-gw/internal/refusal
+            - github.com/amqp-gw/amqp-gw/internal/route
+            - github.com/amqp-gw/amqp-gw/internal/stream
+            - github.com/amqp-gw/amqp-gw/internal/transport
+            - github.com/amqp-gw/amqp-gw/internal/upstream
+            - github.com/amqp-gw/amqp-gw/header
+            - github.com/amqp-gw/amqp-gw/policy
+            - github.com/amqp-gw/amqp-gw/saslframe
+            - github.com/emersion/go-sasl
+        route:
+          files: ["${base-path}/internal/route/**", "!$test"]
+          allow:
+            - $gostd
             - github.com/amqp-gw/amqp-gw/internal/amqp$
             - github.com/amqp-gw/amqp-gw/internal/auth
             - github.com/amqp-gw/amqp-gw/internal/config
-            - github.com/amqp-gw/amqp-gw/internal/guard
-            - github.com/amqp-gw/amqp-gw/internal/listen
-            - github.com/amqp-gw/amqp-gw/internal/stack
-            - github.com/amqp-gw/amqp-gw/internal/tunnel
-            - github.com/amqp-gw/amqp-gw/internal/stream
             - github.com/amqp-gw/amqp-gw/internal/enforce
+            - github.com/amqp-gw/amqp-gw/internal/guard
+            - github.com/amqp-gw/amqp-gw/internal/loader
+            - github.com/amqp-gw/amqp-gw/internal/sacrednode
+            - github.com/amqp-gw/amqp-gw/internal/stream
+            - github.com/amqp-gw/amqp-gw/internal/transport
+            - github.com/amqp-gw/amqp-gw/internal/tunnel
             - github.com/amqp-gw/amqp-gw/internal/upstream
-            - github.com/coder/websocket
+            - github.com/amqp-gw/amqp-gw/policy
+            - github.com/amqp-gw/amqp-gw/tlslayer
+            - github.com/dustin/go-humanize
             - github.com/emersion/go-sasl
+            - go.uber.org/zap
+        transport:
+          files: ["${base-path}/internal/transport/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/config
+            - github.com/amqp-gw/amqp-gw/internal/refusal
+            - github.com/amqp-gw/amqp-gw/internal/stream
+            - github.com/amqp-gw/amqp-gw/header
+            - github.com/coder/websocket
             - github.com/pires/go-proxyproto
+        sacrednode:
+          files: ["${base-path}/internal/sacrednode/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/amqp$
+            - github.com/amqp-gw/amqp-gw/internal/auth$
+            - github.com/amqp-gw/amqp-gw/internal/enforce
+            - github.com/amqp-gw/amqp-gw/internal/stream
+            - github.com/amqp-gw/amqp-gw/internal/tunnel
+            - github.com/amqp-gw/amqp-gw/beepbridge
+            - github.com/amqp-gw/amqp-gw/policy
+        events:
+          files: ["${base-path}/internal/events/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/enforce
+            - github.com/amqp-gw/amqp-gw/internal/refusal
+            - github.com/amqp-gw/amqp-gw/internal/tunnel
             - github.com/prometheus
             - go.uber.org/zap
+        refusal:
+          files: ["${base-path}/internal/refusal/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/amqp$
+            - github.com/amqp-gw/amqp-gw/saslframe
         admin:
           files: ["${base-path}/internal/admin/**", "!$test"]
           allow:
             - $gostd
             - github.com/amqp-gw/amqp-gw/internal/gateway
+            - github.com/amqp-gw/amqp-gw/internal/route
             - github.com/amqp-gw/amqp-gw/internal/sacred$
             - github.com/amqp-gw/amqp-gw/internal/beep$
             - github.com/amqp-gw/amqp-gw/internal/config

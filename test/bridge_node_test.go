@@ -303,3 +303,16 @@ func TestAPasswordChangedOverAMQPLeavesTheCacheAtOnce(t *testing.T) {
 	askSacred(t, conn, sacredXML("RemoveAccount", ""), "200")
 	tryBoth("alice", "new", saslframe.Auth)
 }
+
+func TestAFirstPolicyReachesASacredClientInItsHandshake(t *testing.T) {
+	t.Parallel()
+	server, file := startBridged(t, nil, "alice"), peers.WriteFile(t, "gw.yaml", "auth_cache: 1s\n")
+	g := server.gateway(t, peers.Settings{"CONFIG": file, "UPSTREAM": server.url})
+	c := tryPlain(t, g, "alice", "pw", saslframe.OK)
+	policy := peers.WriteFile(t, "policy.yaml", "rules: [{name: one, max_connections: 1}]")
+	rewriteAndReload(t, g, "reloaded", file, "policy_file: "+policy+"\n")
+	c.Send(wire.AMQP, wire.Open("")).ExpectOpen()
+	second := tryPlain(t, g, "alice", "pw", saslframe.OK).Send(wire.AMQP, wire.Open(""))
+	second.ExpectOpen()
+	second.ExpectClose("amqp:resource-limit-exceeded", "limit of 1")
+}

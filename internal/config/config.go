@@ -31,6 +31,7 @@ type Config struct {
 	MaxSASLFrame     Size          `env:"MAX_SASL_FRAME" envDefault:"64KiB"`
 	HandshakeTimeout time.Duration `env:"HANDSHAKE_TIMEOUT" envDefault:"10s"`
 	DrainGrace       time.Duration `env:"DRAIN_GRACE" envDefault:"5s"`
+	FastPath         bool          `env:"FAST_PATH" envDefault:"on"`
 
 	Guards       Guards
 	Admin        Admin
@@ -134,13 +135,16 @@ type Upstream struct {
 	Cert           Path          `env:"UPSTREAM_CERT"`
 	Key            Path          `env:"UPSTREAM_KEY" needs:"UPSTREAM_CERT"`
 	KeyPassword    Secret        `env:"UPSTREAM_KEY_PASSWORD" secret:"true" needs:"UPSTREAM_CERT"`
-	Dialect        string        `env:"UPSTREAM_DIALECT" oneof:"plain rabbitmq artemis activemq servicebus"`
+	Dialect        Dialect       `env:"UPSTREAM_DIALECT"`
 	Vhost          string        `env:"UPSTREAM_VHOST"`
 	Balance        string        `env:"UPSTREAM_BALANCE" envDefault:"failover" oneof:"failover least-connections"`
 	Proxy          string        `env:"UPSTREAM_PROXY" envDefault:"off" oneof:"off v1 v2"`
 	ConnectTimeout time.Duration `env:"UPSTREAM_CONNECT_TIMEOUT" envDefault:"3s"`
 	HealthInterval time.Duration `env:"UPSTREAM_HEALTH_INTERVAL" envDefault:"5s"`
 }
+
+// Dialect is one of policy.DialectNames, or empty to go by the broker's open.
+type Dialect string
 
 // Login is how the gateway logs in to a broker.
 type Login string

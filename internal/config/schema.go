@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/amqp-gw/amqp-gw/internal/yamlfile"
+	"github.com/amqp-gw/amqp-gw/policy"
 )
 
 // definition is what a setting's field says about it, by its type and tags.
@@ -32,11 +33,15 @@ func schemaOf(t reflect.Type) schema {
 		case "":
 			maps.Copy(s, schemaOf(field.Type))
 		default:
+			oneOf := strings.Fields(field.Tag.Get("oneof"))
+			if field.Type == reflect.TypeFor[Dialect]() {
+				oneOf = policy.DialectNames()
+			}
 			s[name] = definition{
 				list:   field.Type.Kind() == reflect.Slice,
 				path:   field.Type == reflect.TypeFor[Path]() || field.Type == reflect.TypeFor[[]Path](),
 				secret: field.Tag.Get("secret") != "",
-				oneOf:  strings.Fields(field.Tag.Get("oneof")),
+				oneOf:  oneOf,
 				needs:  field.Tag.Get("needs"),
 				source: field.Tag.Get("source"),
 			}

@@ -63,7 +63,7 @@ func (e *Enforcer) checksUserID() bool { return e.rules.UserID != "" || e.rules.
 
 // lastJudged returns the last section that a decision on a message needs.
 func (e *Enforcer) lastJudged() amqp.Code {
-	if e.checksUserID() && (e.rules.Dialect == policy.ActiveMQ || e.rules.Dialect == policy.Artemis) {
+	if e.checksUserID() && e.rules.Dialect.Traits().JMSUserID {
 		return amqp.CodeApplicationProperties
 	}
 	return amqp.CodeProperties

@@ -216,3 +216,17 @@ func TestAnExpiredCertificateIsCalledOne(t *testing.T) {
 	c.Send(wire.AMQP, wire.Open("")).ExpectOpen()
 	c.ExpectClose(amqp.UnauthorizedAccess, "the certificate has expired")
 }
+
+func TestATLSSessionResumesAfterAReload(t *testing.T) {
+	g := startChanging(t, nil)
+	config := wire.Trusting(g.front)
+	config.ClientSessionCache = tls.NewLRUClientSessionCache(1)
+	for _, want := range []bool{false, true, true} {
+		c := wire.Dial(t, g.front.Address).StartTLS(config).Enter("alice")
+		if resumed := c.Conn.(*tls.Conn).ConnectionState().DidResume; resumed != want {
+			t.Errorf("resumed is %v, want %v", resumed, want)
+		}
+		c.Close()
+		g.change(nil)
+	}
+}

@@ -54,7 +54,10 @@ func (t *Table) NewBackend(r *Route, c *Client, ends Ends, grant *policy.Grant, 
 	default:
 		rules.UserID = c.Identity.Name
 	}
-	options := tunnel.Options{Client: ends.Client, Broker: ends.Broker.Stream, ClientOpen: ends.ClientOpen, BrokerOpen: ends.BrokerOpen}
+	options := tunnel.Options{
+		Client: ends.Client, Broker: ends.Broker.Stream, ClientOpen: ends.ClientOpen, BrokerOpen: ends.BrokerOpen,
+		Portable: !t.Settings.FastPath,
+	}
 	if grant != nil {
 		options.Rules = &rules
 	}

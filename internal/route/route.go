@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"crypto/tls"
 	"fmt"
-	"strings"
 
 	"github.com/amqp-gw/amqp-gw/internal/auth"
 	"github.com/amqp-gw/amqp-gw/internal/auth/jwt"
@@ -53,7 +52,7 @@ func (b *builder) route(settings config.Route, earlier *Route) *Route {
 func (b *builder) policy(r *Route) {
 	var err error
 	if r.KnowsDialect() {
-		r.Dialect, err = policy.ParseDialect(cmp.Or(r.Upstream.Dialect, policy.Plain.String()))
+		r.Dialect, err = policy.ParseDialect(cmp.Or(string(r.Upstream.Dialect), policy.Plain.String()))
 		b.Check(setting.UpstreamDialect, err)
 	}
 	if r.PolicyFile == "" {
@@ -76,16 +75,8 @@ func (b *builder) policy(r *Route) {
 // KnowsDialect reports whether addresses and vhosts can be read before the upstream has answered.
 func (r *Route) KnowsDialect() bool { return r.Upstream.Dialect != "" || r.EndsAtSacred() }
 
-// rabbitMQVhost starts a hostname that RabbitMQ reads as a virtual host.
-const rabbitMQVhost = "vhost:"
-
 // PinnedHostname returns what the broker's open must name, or "" to leave that to the client.
-func (r *Route) PinnedHostname() string {
-	if vhost := r.Upstream.Vhost; vhost != "" && r.Dialect == policy.RabbitMQ {
-		return rabbitMQVhost + strings.TrimPrefix(vhost, rabbitMQVhost)
-	}
-	return r.Upstream.Vhost
-}
+func (r *Route) PinnedHostname() string { return r.Dialect.Hostname(r.Upstream.Vhost) }
 
 // HasUpstreamCertificate reports whether the gateway shows brokers a certificate of its own.
 func (r *Route) HasUpstreamCertificate() bool { return r.upstreamCert != nil }

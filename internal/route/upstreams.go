@@ -3,18 +3,18 @@ package route
 import (
 	"context"
 	"errors"
-	"strings"
 
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 	"github.com/amqp-gw/amqp-gw/internal/upstream"
+	"github.com/amqp-gw/amqp-gw/policy"
 )
 
 var proxyVersions = map[string]byte{"v1": 1, "v2": 2}
 
 func (b *builder) brokers(r *Route) {
 	u := r.Upstream
-	if u.Vhost != "" && !r.KnowsDialect() && !strings.HasPrefix(u.Vhost, rabbitMQVhost) {
+	if u.Vhost != "" && !r.KnowsDialect() && !policy.HasVhostPrefix(u.Vhost) {
 		b.Check(setting.UpstreamVhost, errors.New("brokers spell a virtual host differently, and RabbitMQ would fall back "+
 			"to its default one; set UPSTREAM_DIALECT"))
 	}
