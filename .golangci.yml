@@ -7,6 +7,7 @@ linters:
     - copyloopvar
     - depguard
     - errorlint
+    - exhaustive
     - gocritic
     - intrange
     - misspell
@@ -19,6 +20,10 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    exhaustive:
+      default-signifies-exhaustive: false
+      # Descriptors are an open set that the peer chooses from, and no place takes more than a few.
+      ignore-types: ['/internal/amqp\.Code$']
     # What each package may import, tests aside. Only cmd and test may import anything.
     depguard:
       rules:

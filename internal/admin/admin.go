@@ -102,7 +102,7 @@ func closeLongestSilent() func(net.Conn, http.ConnState) {
 			conns.Add(conn, struct{}{})
 		case http.StateClosed:
 			conns.Remove(conn)
-		default:
+		case http.StateActive, http.StateIdle, http.StateHijacked:
 			conns.Get(conn)
 		}
 	}

@@ -87,6 +87,7 @@ func (beepSyntax) decodePiggyback(profile *element) ([]byte, error) {
 func (beepSyntax) encodeStep(_ string, s step) ([]byte, error) {
 	tag := "blob"
 	switch s.kind {
+	case stepInitial, stepResponse, stepChallenge: // The default status is "continue".
 	case stepComplete:
 		tag += attribute("status", "complete")
 	case stepAbort:

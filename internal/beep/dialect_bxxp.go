@@ -142,6 +142,7 @@ func (bxxpSyntax) encodeStep(mechanism string, s step) ([]byte, error) {
 		return textElement("response", string(s.data)), nil
 	case stepAbort:
 		return rawElement("response"+attribute("abort", "true"), ""), nil
+	case stepComplete, stepAborted:
 	}
 	// An abort, too, is answered with "complete" (section 4.2).
 	return rawElement("complete", ""), nil

@@ -301,8 +301,9 @@ func (c *Call) assemble(h header, payload []byte) error {
 		refused = cmp.Or(refused, &Error{Text: string(m.Body)})
 		refused.Text = cmp.Or(refused.Text, part.diagnostic)
 		c.err = refused
-	default:
+	case kindRPY, kindNUL:
 		c.reply = m
+	case kindMSG, kindSEQ: // Neither is a reply.
 	}
 	return nil
 }

@@ -87,6 +87,8 @@ func (s *session) perform(ctx context.Context, r request) ([]byte, error) {
 	accounts := s.server.options.Store
 	var err error
 	switch r.op {
+	case opUnknown:
+		err = errors.New("unknown operation")
 	case opInfo:
 		return s.server.info().marshal(), nil
 	case opDownload:
@@ -117,6 +119,8 @@ func (s *Server) info() Info {
 		info.Status = "anybody may create an account"
 	case SignupClosed:
 		info.Status = "no new accounts are taken"
+	case SignupInvite:
+		fallthrough
 	default:
 		info.Status = "a new account needs an invitation"
 	}

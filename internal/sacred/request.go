@@ -44,6 +44,7 @@ type request struct {
 func (r request) marshal() []byte {
 	var content string
 	switch r.op {
+	case opInfo, opRemove, opUnknown: // These have no content.
 	case opCreate:
 		content = textElement("UserId", r.user) + r.marshalAuthInfo()
 		if r.invitation != "" {
@@ -108,6 +109,7 @@ func parseRequest(document []byte) (request, error) {
 	p := parser{document: document}
 	processInfo := root.first("ProcessInfo")
 	switch r.op {
+	case opInfo, opUnknown: // These have no fields to read.
 	case opCreate:
 		fields := p.fields(root, "UserId", "AuthInfo", "ProcessInfo?")
 		r.user = p.trimmed(fields["UserId"])
