@@ -170,7 +170,7 @@ func (e *Enforcer) reuseName(earlier, l *link, asked policy.Link) error {
 	if earlier == nil {
 		return nil
 	}
-	merges := l.direction == policy.Send && !e.rabbitMQ
+	merges := l.direction == policy.Send && !e.linksByHandle
 	if merges && earlier.client == active ||
 		earlier.broker == notStarted && (merges || earlier.termini[0].Dynamic != asked.Dynamic) {
 		return violation(amqp.IllegalState, fmt.Sprintf("the link name %.64q is in use; give each link a name of its own", l.name))

@@ -31,14 +31,15 @@ const (
 type Enforcer struct {
 	detachReady atomic.Bool // one of detaches may be ready to send
 
-	mu           sync.Mutex // guards all that follows
-	rules        Rules
-	container    string        // the client's container-id
-	maxFrameSize uint32        // the largest frame that the client accepts
-	rabbitMQ     bool          // the broker may overlook an abort, and knows links by their handles alone
-	heartbeats   bool          // the broker closes a connection that falls silent
-	memory       int           // the bytes counted toward maxMemory
-	denials      *rate.Limiter // nil until the first denial
+	mu             sync.Mutex // guards all that follows
+	rules          Rules
+	container      string        // the client's container-id
+	maxFrameSize   uint32        // the largest frame that the client accepts
+	overlooksAbort bool          // as in policy.Traits
+	linksByHandle  bool          // likewise
+	heartbeats     bool          // the broker closes a connection that falls silent
+	memory         int           // the bytes counted toward maxMemory
+	denials        *rate.Limiter // nil until the first denial
 
 	client, broker reader
 	out            Output   // what the call in progress will return
@@ -53,13 +54,14 @@ type Enforcer struct {
 
 // New returns an Enforcer for the connection on which the peers sent these opens.
 func New(rules Rules, clientOpen, brokerOpen amqp.Open) *Enforcer {
+	named, detected := rules.Dialect.Traits(), policy.DetectDialect(brokerOpen.Property("product")).Traits()
 	return &Enforcer{
-		rules:        rules,
-		container:    clientOpen.ContainerID,
-		maxFrameSize: max(clientOpen.MaxFrameSize.Or(math.MaxUint32), amqp.MinMaxFrameSize),
-		rabbitMQ: rules.Dialect == policy.RabbitMQ ||
-			policy.DetectDialect(brokerOpen.Property("product")) == policy.RabbitMQ,
-		heartbeats: brokerOpen.IdleTimeOut.Value > 0,
+		rules:          rules,
+		container:      clientOpen.ContainerID,
+		maxFrameSize:   max(clientOpen.MaxFrameSize.Or(math.MaxUint32), amqp.MinMaxFrameSize),
+		overlooksAbort: named.OverlooksAbort || detected.OverlooksAbort,
+		linksByHandle:  named.LinksByHandle || detected.LinksByHandle,
+		heartbeats:     brokerOpen.IdleTimeOut.Value > 0,
 	}
 }
 

@@ -241,13 +241,13 @@ func (e *Enforcer) discard() error {
 // payload, all the frames continue one delivery.
 func (e *Enforcer) sendPlaceholder(x transfer) {
 	l, d := x.link, &x.link.delivery
-	t := amqp.Transfer{Handle: x.handle, More: true, Aborted: !d.open && !e.rabbitMQ}
+	t := amqp.Transfer{Handle: x.handle, More: true, Aborted: !d.open && !e.overlooksAbort}
 	if !l.unfinished {
 		t.DeliveryID, t.MessageFormat, t.Settled = amqp.Some(d.id), amqp.Some[uint32](0), d.settled
 		t.DeliveryTag = binary.BigEndian.AppendUint32([]byte("amqp-gw:"), d.id)
 	}
 	var payload []byte
-	if e.rabbitMQ {
+	if e.overlooksAbort {
 		payload = []byte{0}
 	}
 	l.unfinished = !t.Aborted
