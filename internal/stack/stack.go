@@ -1,5 +1,9 @@
-// Package stack gives a new goroutine the stack that it is going to need. The runtime
-// would get there by doubling, deep in the calls, and adjust every frame each time.
+// Package stack gives a new goroutine the stack that it is going to need.
+//
+// A goroutine starts with a small stack, which the runtime doubles whenever it runs out. Each time
+// it copies the stack and adjusts every frame, and deep inside crypto/tls there are many. Calling a
+// function with one large frame first makes the stack grow once, while it is nearly empty. This
+// relies on the compiler keeping the unused array. If it stops, only the saving is lost.
 package stack
 
 // ForHandshake makes room for a TLS handshake or a database query: 16 KiB.
