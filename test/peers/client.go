@@ -13,7 +13,7 @@ type Client struct {
 	start func(testing.TB) driver
 }
 
-// The three clients.
+// The three clients that take every Dial and tell a Failure's scope.
 var (
 	GoAMQP  = Client{"go-amqp", startGoAMQP}
 	Proton  = Client{"proton", startProton}
@@ -21,9 +21,28 @@ var (
 	Clients = []Client{GoAMQP, Proton, Rhea}
 )
 
-// EachClient runs test once for each client, as parallel subtests.
-func EachClient(t *testing.T, test func(*testing.T, Client)) {
-	for _, client := range Clients {
+// More clients. They log in with PLAIN alone, and of a Dial they take only URL, CAFile, User,
+// Password, Hostname and, as far as the library allows, ContainerID. Their failures have no Scope.
+// Each method of Conn beyond those in this file says which of them have it.
+var (
+	JMS      = Client{"qpid-jms", startInJVM("qpid-jms")}
+	ProtonJ2 = Client{"protonj2", startInJVM("protonj2")}
+
+	// RabbitMQ's own clients need RabbitMQ 4 and its addresses, and send every body as Binary. Only
+	// RabbitPython can Listen on a dynamic node, which is direct reply-to and needs RabbitMQ 4.2.
+	RabbitGo      = Client{"rabbitmq-go", startRabbitGo}
+	RabbitJava    = Client{"rabbitmq-java", startInJVM("rabbitmq-java")}
+	RabbitPython  = Client{"rabbitmq-python", startRabbitPython}
+	RabbitClients = []Client{RabbitGo, RabbitJava, RabbitPython}
+)
+
+// EachClient runs test once for each of the clients, as parallel subtests. Without any it takes
+// Clients.
+func EachClient(t *testing.T, test func(*testing.T, Client), clients ...Client) {
+	if len(clients) == 0 {
+		clients = Clients
+	}
+	for _, client := range clients {
 		t.Run(client.Name, func(t *testing.T) {
 			t.Parallel()
 			test(t, client)
@@ -44,6 +63,7 @@ type Dial struct {
 	User, Password string
 
 	Hostname     string // of the open frame; RabbitMQ reads "vhost:name" there
+	ContainerID  string // JMS calls it the client id; random by default
 	MaxFrameSize uint32
 
 	Origin      string // WebSocket only
@@ -71,15 +91,20 @@ func (f *Failure) Error() string {
 	return fmt.Sprintf("%s failed: %s: %s", f.Scope, f.Condition, f.Description)
 }
 
-// command and reply are also the lines of JSON that the programs in drivers/ read and write.
+// command and reply are also the lines of JSON that the programs in drivers/, java/ and
+// rabbitgo/ read and write.
 type command struct {
-	Op      string // connect, send, listen, receive, wait or close
+	Op      string
 	Dial    Dial
 	Address string
 	Message Message
+	Source  Source
+	Node    Node
+	Binding Binding
 }
 
 type reply struct {
+	Fault   string // The driver could not try the operation, or gave up waiting.
 	Failure *Failure
 	Address string
 	Message Message
@@ -128,7 +153,11 @@ func (c Client) Refusal(t testing.TB, dial Dial) *Failure {
 }
 
 func (c *Conn) do(cmd command) (reply, error) {
+	c.t.Helper()
 	r := c.drive(cmd)
+	if r.Fault != "" {
+		c.t.Fatalf("the client could not %s: %s", cmd.Op, r.Fault)
+	}
 	if r.Failure != nil {
 		return r, r.Failure
 	}
@@ -148,7 +177,8 @@ func (c *Conn) Listen(address string) (string, error) {
 	return r.Address, err
 }
 
-// Receive gives one credit, waits for a message and accepts it.
+// Receive gives one credit, waits for a message and accepts it. RabbitMQ's own clients give credit
+// from the moment that they attach.
 func (c *Conn) Receive(address string) (Message, error) {
 	r, err := c.do(command{Op: "receive", Address: address})
 	return r.Message, err
@@ -178,8 +208,12 @@ func (c *Conn) RoundTrip(address, body string) {
 	}
 }
 
-// WaitClosed waits for the peer to close or drop the connection, and returns how it did.
-func (c *Conn) WaitClosed() *Failure { return c.drive(command{Op: "wait"}).Failure }
+// WaitClosed waits for the peer to close or drop the connection, and returns how it did. RabbitMQ's
+// own clients do not have it.
+func (c *Conn) WaitClosed() *Failure {
+	r, _ := c.do(command{Op: "wait"}) // The failure is the result.
+	return r.Failure
+}
 
 // Close closes the connection in good order.
 func (c *Conn) Close() { c.drive(command{Op: "close"}) }

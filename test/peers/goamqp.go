@@ -44,6 +44,8 @@ func startGoAMQP(t testing.TB) driver {
 			}
 		case "close":
 			g.close()
+		default:
+			r.Fault = "go-amqp's driver has no such operation"
 		}
 		if ctx.Err() != nil {
 			t.Fatalf("go-amqp: %s took more than %v", cmd.Op, Patience)
@@ -62,6 +64,7 @@ func (g *goAMQP) close() {
 func (g *goAMQP) connect(ctx context.Context, t testing.TB, dial Dial) (err error) {
 	g.conn, err = amqp.Dial(ctx, dial.URL, &amqp.ConnOptions{
 		HostName:     dial.Hostname,
+		ContainerID:  dial.ContainerID,
 		MaxFrameSize: dial.MaxFrameSize,
 		TLSConfig:    dial.tlsConfig(t),
 		SASLType: map[string]amqp.SASLType{

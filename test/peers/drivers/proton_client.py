@@ -64,6 +64,7 @@ class Client:
             domain.set_peer_authentication(SSLDomain.VERIFY_PEER_NAME)
             if dial["CertFile"]:
                 domain.set_credentials(dial["CertFile"], dial["KeyFile"], None)
+        self.container.container_id = dial["ContainerID"] or self.container.container_id
         self.connection = self.container.connect(
             dial["URL"], handler=self, reconnect=False, ssl_domain=domain, sni=dial["ServerName"],
             sasl_enabled=bool(dial["Mechanism"]), allowed_mechs=dial["Mechanism"] or None,

@@ -37,7 +37,7 @@ on('error', (error) => { broken ??= new Failure('transport', error); });
 on('protocol_error', (error) => { broken ??= new Failure('transport', error); });
 on('sender_close', (c) => { c.sender.failure = new Failure('link', c.sender.error); });
 on('receiver_close', (c) => { c.receiver.failure = new Failure('link', c.receiver.error); });
-on('message', (c) => { c.receiver.arrived = c.message; });
+on('message', (c) => { c.receiver.arrived.push(c); });
 on('accepted', (c) => { c.delivery.result = {}; });
 on('rejected', (c) => { c.delivery.result = { Failure: new Failure('delivery', c.delivery.remote_state.error) }; });
 on('released', (c) => { c.delivery.result = { Failure: new Failure('delivery') }; });
@@ -71,6 +71,7 @@ const operations = {
       reconnect: false,
       sasl_mechanisms: mechanisms(dial),
       hostname: dial.Hostname || undefined,
+      container_id: dial.ContainerID || undefined,
       max_frame_size: dial.MaxFrameSize || undefined,
     };
     if (url.protocol.startsWith('ws')) {
@@ -99,7 +100,9 @@ const operations = {
 
   async listen({ Address: address }) {
     if (!receivers.has(address)) {
-      const link = connection.open_receiver({ source: address ? { address } : { dynamic: true }, credit_window: 0 });
+      const link = connection.open_receiver({ source: address ? { address } : { dynamic: true }, credit_window: 0, autoaccept: false });
+      // rhea ignores the sender's initial-delivery-count, so RabbitMQ 4.0 sends more than was asked for.
+      link.arrived = [];
       await until(() => link.source?.address, link);
       address ||= link.source.address;
       receivers.set(address, link);
@@ -111,11 +114,11 @@ const operations = {
     const { Address: address } = await operations.listen(command);
     const link = receivers.get(address);
     receivers.delete(address);
-    link.arrived = undefined;
     link.add_credit(1);
-    await until(() => link.arrived, link);
+    await until(() => link.arrived.length, link);
     receivers.set(address, link);
-    const message = link.arrived;
+    const { message, delivery } = link.arrived.shift();
+    delivery.accept();
     const fields = {
       Binary: message.body?.content !== undefined,
       Body: String(message.body?.content ?? message.body ?? ''),
