@@ -18,7 +18,6 @@ type Channel struct {
 	calls     []*Call    // our messages that await a reply, oldest first
 	inbox     []*Request // the peer's; the first is being answered
 	requests  int        // the inbox, and the messages still arriving
-	untaken   int        // answers that our caller has yet to take
 
 	sender
 	receiver
@@ -65,12 +64,6 @@ func (ch *Channel) remove() {
 
 // quiet reports whether every exchange on the channel is over.
 func (ch *Channel) quiet() bool { return len(ch.calls) == 0 && ch.requests == 0 && len(ch.queue) == 0 }
-
-// Number returns the channel's number.
-func (ch *Channel) Number() uint32 { return ch.number }
-
-// Profile returns the URI of the channel's profile.
-func (ch *Channel) Profile() string { return ch.uri }
 
 // Piggyback returns the peer's reply to the piggyback that we started the channel with, or an
 // [*Error] if that reply is an error element. It is empty if the peer sent none.

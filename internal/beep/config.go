@@ -28,13 +28,9 @@ type Config struct {
 	TLS *tls.Config
 	// Mechanisms are the SASL profiles to offer. Those that the dialect cannot carry are left out.
 	Mechanisms []Mechanism
-	// Features and Localize are the optional tokens of our greeting.
-	Features, Localize []string
 
 	// ServerName is the name under which we ask the peer to operate.
 	ServerName string
-	// AcceptServerName decides whether we operate under a name that the peer asks for. Nil accepts all.
-	AcceptServerName func(name string) bool
 	// AllowClose may decline, with an error, the peer's request to close a channel. Channel 0
 	// stands for the session. Nil allows all.
 	AllowClose func(ch *Channel) error
@@ -109,7 +105,7 @@ type Profile struct {
 // different channels; ctx ends with the session.
 //
 // An error that is or wraps an [*Error] becomes that negative reply. Any other becomes 451, and the
-// peer does not see its text. See [Request.Answer] for one-to-many replies. A panic ends the session.
+// peer does not see its text. A panic ends the session.
 type Handler func(ctx context.Context, req *Request) (Message, error)
 
 // A Mechanism is a SASL profile that the peer may log in with.

@@ -32,9 +32,8 @@ type dialect struct {
 	// serials: message numbers are unique in the session, not the channel. A reply names no
 	// channel, and the frames of different messages may alternate.
 	serials bool
-	// initiatorGreets, answers, closes: whether the dialect has the initiator's greeting (and the
-	// attributes of one), one-to-many replies, and the close element.
-	initiatorGreets, answers, closes bool
+	// initiatorGreets, closes: whether the dialect has the initiator's greeting, and the close element.
+	initiatorGreets, closes bool
 	// firstStartNames: the first start settles the server name, even if it fails.
 	firstStartNames bool
 }

@@ -18,7 +18,6 @@ var beepDialect = &dialect{
 	maxChannel:      math.MaxInt32,
 	maxMsgno:        math.MaxInt32,
 	initiatorGreets: true,
-	answers:         true,
 	closes:          true,
 }
 

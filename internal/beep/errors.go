@@ -39,8 +39,6 @@ var (
 	ErrLimit = errors.New("beep: limit exceeded")
 	// ErrUnsupported is wrapped by errors that report what the session's dialect cannot carry.
 	ErrUnsupported = errors.New("beep: not supported by the dialect")
-	// ErrNoAnswers is what a Handler returns to end a one-to-many reply that has no answers.
-	ErrNoAnswers = errors.New("beep: no answers")
 )
 
 // An Error is a negative reply, received or to be sent.

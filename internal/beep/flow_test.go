@@ -2,105 +2,10 @@ package beep
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"slices"
-	"strconv"
 	"strings"
-	"sync"
 	"testing"
-	"testing/synctest"
-	"time"
 )
-
-func collect(t *testing.T, call *Call) (bodies []string, err error) {
-	for m, err := range call.Answers(t.Context()) {
-		if err != nil {
-			return bodies, err
-		}
-		bodies = append(bodies, string(m.Body))
-	}
-	return bodies, nil
-}
-
-// counting answers a number n with n answers of 1000 octets.
-var counting = serving(func(ctx context.Context, req *Request) (Message, error) {
-	if string(req.Body) == "one" {
-		return req.Message, nil
-	}
-	n, _ := strconv.Atoi(string(req.Body))
-	for i := range n {
-		if err := req.Answer(ctx, text(fmt.Sprintf("%1000d", i))); err != nil {
-			return Message{}, err
-		}
-	}
-	return Message{}, ErrNoAnswers
-})
-
-func TestOneToMany(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		client, server := joinInMemory(t, Config{}, Config{Profiles: counting})
-		ch := start(t, client)
-		for _, n := range []int{0, 1, 1000} {
-			call := send(t, ch, strconv.Itoa(n))
-			if synctest.Wait(); locked(client, &client.buffered) > 2*fullWindow {
-				t.Errorf("%d octets of untaken answers", client.buffered)
-			}
-			got, err := collect(t, call)
-			if check(t, err); len(got) != n || !slices.IsSorted(got) {
-				t.Fatalf("%d answers, want %d in order", len(got), n)
-			}
-		}
-		for _, err := range send(t, ch, "1000").Answers(t.Context()) {
-			check(t, err)
-			break
-		}
-		_, err := ch.Request(t.Context(), text("2"))
-		wantErr(t, err, ErrProtocol)
-		if got, err := collect(t, send(t, ch, "one")); err != nil || !slices.Equal(got, []string{"one"}) {
-			t.Fatal(got, err)
-		}
-		wantNothingHeld(t, client, server)
-	})
-}
-
-func TestBXXPHasNoOneToMany(t *testing.T) {
-	client, _ := join(t, Config{Dialect: BXXP, Profiles: counting})
-	for _, n := range []string{"0", "2"} {
-		_, err := collect(t, send(t, start(t, client), n))
-		wantCode(t, err, CodeNotImplemented)
-	}
-}
-
-func TestFailureAmidAnswersIsNotTakenForTheirEnd(t *testing.T) {
-	client, _ := join(t, Config{Profiles: serving(func(ctx context.Context, req *Request) (Message, error) {
-		return Message{}, errors.Join(req.Answer(ctx, text("first")), errors.New("disk on fire"))
-	})})
-	if got, err := collect(t, send(t, start(t, client), "")); err == nil {
-		t.Fatalf("%q passed for the whole reply", got)
-	}
-}
-
-func TestAnswersAreInterleaved(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		long := strings.Repeat("x", 500_000)
-		client, _ := joinInMemory(t, Config{}, Config{Profiles: serving(func(ctx context.Context, req *Request) (Message, error) {
-			var wg sync.WaitGroup
-			defer wg.Wait()
-			_ = req.Answer(ctx, text("untaken, this shuts the window"))
-			for _, body := range []string{long, "short"} {
-				wg.Go(func() { _ = req.Answer(ctx, text(body)) })
-				time.Sleep(time.Second) // the bubble's clock moves only when all else waits
-			}
-			return Message{}, nil
-		})})
-		call := send(t, start(t, client), "")
-		time.Sleep(time.Minute)
-		if got, err := collect(t, call); err != nil || len(got) != 3 || got[1] != "short" || got[2] != long {
-			t.Fatalf("%.20q, %v", got, err)
-		}
-	})
-}
 
 // The shapes are those of RFC 3080's sections 2.2.1.1 and 2.2.1.2.
 func TestSegmentedReplies(t *testing.T) {
@@ -112,10 +17,10 @@ func TestSegmentedReplies(t *testing.T) {
 	p.raw("ANS 1 0 * 0 3 0\r\n\r\naEND\r\nANS 1 0 * 3 1 4294967295\r\n\rEND\r\nANS 1 0 . 4 2 4294967295\r\n\nbEND\r\n" +
 		"ANS 1 0 . 6 1 0\r\nAEND\r\nANS 1 0 . 7 3 0\r\n\r\ncEND\r\nNUL 1 0 . 10 0\r\nEND\r\n" +
 		"RPY 1 1 * 10 3\r\n\r\ndEND\r\nRPY 1 1 . 13 0\r\nEND\r\n")
-	if got, err := collect(t, first); err != nil || !slices.Equal(got, []string{"b", "aA", "c"}) {
-		t.Fatal(got, err)
-	}
+	_, err := first.Reply(t.Context())
+	wantErr(t, err, ErrProtocol)
 	wantReply(t, second, "d")
+	wantNothingHeld(t, s)
 }
 
 func TestAnswersAreBounded(t *testing.T) {
@@ -133,8 +38,8 @@ func TestAnswersAreBounded(t *testing.T) {
 	}
 	wantEnd(t, s, ErrLimit, "interleaves")
 	for _, call := range []*Call{empty, unfinished} {
-		_, err := collect(t, call)
-		wantErr(t, err, ErrLimit)
+		_, err := call.Reply(t.Context())
+		wantErr(t, err, ErrProtocol)
 	}
 }
 

@@ -5,11 +5,8 @@ import (
 	"io"
 	"net"
 	"slices"
-	"strings"
 	"time"
 )
-
-const maxGreetingTokens = 256
 
 // A Greeting is what a peer says about itself, at the start and again inside TLS.
 type Greeting struct {
@@ -17,8 +14,6 @@ type Greeting struct {
 	Profiles   []string
 	TLS        bool
 	Mechanisms []string
-
-	Features, Localize []string
 }
 
 // Offers reports whether the greeting lists a profile.
@@ -96,11 +91,7 @@ func (s *Session) ownGreeting() []byte {
 	for _, p := range s.cfg.Profiles {
 		offer(p.URI)
 	}
-	tag := "greeting"
-	if s.wire.initiatorGreets {
-		tag += attribute("features", strings.Join(s.cfg.Features, " ")) + attribute("localize", strings.Join(s.cfg.Localize, " "))
-	}
-	return rawElement(tag, string(profiles))
+	return rawElement("greeting", string(profiles))
 }
 
 func (s *Session) takeGreeting(c *Call) error {
@@ -114,10 +105,7 @@ func (s *Session) takeGreeting(c *Call) error {
 	if el.name != "greeting" {
 		return violation(fmt.Sprintf("expected a greeting, not %.40q", el.name))
 	}
-	g := Greeting{Features: strings.Fields(el.attrs["features"]), Localize: strings.Fields(el.attrs["localize"])}
-	if max(len(g.Features), len(g.Localize)) > maxGreetingTokens {
-		return fmt.Errorf("%w: a greeting with more than %d features or languages", ErrLimit, maxGreetingTokens)
-	}
+	var g Greeting
 	for _, p := range el.children {
 		uri := p.attrs["uri"]
 		if p.name != "profile" || uri == "" || p.nested || len(p.trimmedText()) > 0 {

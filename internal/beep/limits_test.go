@@ -164,7 +164,7 @@ func TestLimitsOnCounts(t *testing.T) {
 		p.say(kindRPY, 0, 0, "<greeting />")
 		ch := p.accept(s)
 		send(t, ch, "a")
-		answer := header{kind: kindANS, channel: ch.Number(), msgno: p.expect("a").msgno, more: true}
+		answer := header{kind: kindANS, channel: ch.number, msgno: p.expect("a").msgno, more: true}
 		for answer.ansno = range uint32(n) {
 			_, _ = io.WriteString(p.conn, p.render(frame{header: answer}))
 		}

@@ -38,17 +38,12 @@ func TestPiggybacks(t *testing.T) {
 
 func TestServerName(t *testing.T) {
 	inBubble(t, func(t *testing.T, d Dialect) {
-		listener := Config{Dialect: d, Profiles: []Profile{echo}, AcceptServerName: func(name string) bool { return name == "a'&b" }}
+		listener := Config{Dialect: d, Profiles: []Profile{echo}}
 		client, server := joinInMemory(t, Config{ServerName: "a'&b"}, listener)
 		start(t, client)
 		start(t, client)
-		if got := server.ServerName(); got != "a'&b" {
+		if got := locked(server, &server.serverName); got != "a'&b" {
 			t.Fatalf("got %q", got)
-		}
-		client, server = joinInMemory(t, Config{ServerName: "other"}, listener)
-		_, err := client.Start(t.Context(), Proposal{URI: echoURI})
-		if wantCode(t, err, CodeNotTaken); server.ServerName() != "" {
-			t.Fatalf("got %q", server.ServerName())
 		}
 	})
 }
@@ -164,7 +159,7 @@ func TestWhichStartNamesTheServer(t *testing.T) {
 				t.Fatalf("%s: %v", element, err)
 			}
 		}
-		if got, want := server.ServerName(), map[Dialect]string{BEEP: "name1", BXXP: "name0"}[d]; got != want {
+		if got, want := locked(server, &server.serverName), map[Dialect]string{BEEP: "name1", BXXP: "name0"}[d]; got != want {
 			t.Fatalf("got %q, want %q", got, want)
 		}
 	})

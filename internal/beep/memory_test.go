@@ -72,17 +72,6 @@ func TestMIMEHeadersAreCounted(t *testing.T) {
 	}
 }
 
-func TestGreetingTokensAreCounted(t *testing.T) {
-	for count, accepted := range map[int]bool{256: true, 257: false, 30_000: false} {
-		for _, name := range []string{"features", "localize"} {
-			greeting := rawElement("greeting"+attribute(name, strings.Repeat("a ", count)), "")
-			if err := (&Session{wire: beepDialect}).takeGreeting(&Call{reply: XML(greeting)}); accepted != (err == nil) {
-				t.Errorf("%d tokens in %s: %v", count, name, err)
-			}
-		}
-	}
-}
-
 // Whoever answers a tuning request has proven nothing yet, however large a reply we would take later.
 func TestOnlyAProfileMayReplyAtLength(t *testing.T) {
 	inBubble(t, func(t *testing.T, d Dialect) {

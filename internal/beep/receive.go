@@ -26,7 +26,7 @@ type receiver struct {
 // offerWindow queues a SEQ once half the window is used, unless our side is behind with what it has.
 func (ch *Channel) offerWindow() {
 	// Messages waiting for the handler hold the window shut only if no reply must get past them.
-	behind := ch.untaken > 0 || len(ch.inbox) > 1 && len(ch.calls) == 0
+	behind := len(ch.inbox) > 1 && len(ch.calls) == 0
 	if ch.ackDue || ch.closed || behind || ch.recvSeq-ch.recvAck < ch.recvWindow/2 {
 		return
 	}
@@ -147,17 +147,17 @@ func (s *Session) admitReply(ch *Channel, h header, c *Call) error {
 		return violation(fmt.Sprintf("%s for message %d, which is not yet sent in full", h.kind, h.msgno))
 	case c.kind != "" && c.kind != h.kind && (c.kind != kindANS || h.kind != kindNUL):
 		return violation(fmt.Sprintf("the reply to message %d changes from %s to %s", h.msgno, c.kind, h.kind))
-	case h.kind == kindNUL && len(c.parts) > 0:
+	case h.kind == kindNUL && len(c.unfinished) > 0:
 		return violation(fmt.Sprintf("NUL for message %d before its answers are complete", h.msgno))
 	case ch.control && h.kind != kindRPY && h.kind != kindERR:
 		return violation(fmt.Sprintf("%s on channel %d, which has no one-to-many exchanges", h.kind, ch.number))
-	case c.parts[h.ansno] == nil && len(c.parts) >= maxAnswers:
+	case !c.unfinished[h.ansno] && len(c.unfinished) >= maxAnswers:
 		return fmt.Errorf("%w: the peer interleaves more than %d answers", ErrLimit, maxAnswers)
 	}
 	return nil
 }
 
-// An assembly gathers the frames of one message, reply or answer into a MIME entity.
+// An assembly gathers the frames of one message or reply into a MIME entity.
 type assembly struct {
 	entity     []byte
 	diagnostic string
@@ -237,13 +237,13 @@ func (ch *Channel) takeReply(h header, payload []byte) error {
 		c.out.payload = nil
 		ch.schedule()
 	}
-	if h.kind != kindNUL {
-		if err := c.assemble(h, payload); err != nil {
-			if ch.number == 0 {
-				return err
-			}
-			c.abandon(err)
+	if h.kind == kindANS || h.kind == kindNUL {
+		c.skipAnswer(h)
+	} else if err := c.assemble(h, payload); err != nil {
+		if ch.number == 0 {
+			return err
 		}
+		c.abandon(err)
 	}
 	if h.more || h.kind == kindANS {
 		return nil
@@ -257,18 +257,23 @@ func (ch *Channel) takeReply(h header, payload []byte) error {
 	return nil
 }
 
+// skipAnswer fails the call, since none of our profiles has one-to-many replies. The frames are
+// still held to the rules, and the session goes on.
+func (c *Call) skipAnswer(h header) {
+	if c.unfinished == nil {
+		c.unfinished = map[uint32]bool{}
+		c.abandon(fmt.Errorf("%w: a one-to-many reply where one reply was expected", ErrProtocol))
+	}
+	if c.unfinished[h.ansno] = true; !h.more {
+		delete(c.unfinished, h.ansno)
+	}
+}
+
 // assemble takes a frame of the call's reply. It fails if the reply is too large or poorly formed.
 func (c *Call) assemble(h header, payload []byte) error {
-	s := c.ch.s
-	part := cmp.Or(c.parts[h.ansno], &assembly{})
+	s, part := c.ch.s, &c.part
 	if !h.more {
-		delete(c.parts, h.ansno)
 		defer s.discard(part)
-	} else {
-		if c.parts == nil {
-			c.parts = map[uint32]*assembly{}
-		}
-		c.parts[h.ansno] = part
 	}
 	if c.err != nil {
 		return nil
@@ -288,22 +293,16 @@ func (c *Call) assemble(h header, payload []byte) error {
 		c.ch.closeLater(CodeSyntax) // RFC 3080, 2.2.2.1
 		return violation(fmt.Sprintf("reply on channel %d: %v", c.ch.number, err))
 	}
-	switch h.kind {
-	case kindANS:
-		c.answers = append(c.answers, answer{m, part.charged})
-		c.ch.untaken++
-		part.charged = 0 // the answer bears the charge until it is taken
-	case kindERR:
-		refused := parseError(m.Body)
-		if refused == nil && c.ch.number == 0 && s.wire.closes {
-			return violation("a negative reply on channel 0 without an error element")
-		}
-		refused = cmp.Or(refused, &Error{Text: string(m.Body)})
-		refused.Text = cmp.Or(refused.Text, part.diagnostic)
-		c.err = refused
-	case kindRPY, kindNUL:
+	if h.kind == kindRPY {
 		c.reply = m
-	case kindMSG, kindSEQ: // Neither is a reply.
+		return nil
 	}
+	refused := parseError(m.Body)
+	if refused == nil && c.ch.number == 0 && s.wire.closes {
+		return violation("a negative reply on channel 0 without an error element")
+	}
+	refused = cmp.Or(refused, &Error{Text: string(m.Body)})
+	refused.Text = cmp.Or(refused.Text, part.diagnostic)
+	c.err = refused
 	return nil
 }

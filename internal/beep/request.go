@@ -1,10 +1,7 @@
 package beep
 
 import (
-	"context"
-	"errors"
 	"fmt"
-	"math"
 	"runtime/debug"
 	"slices"
 )
@@ -24,41 +21,7 @@ type Request struct {
 	msgno             uint32
 	received, replied bool   // in full
 	refused           *Error // before any handler saw it
-	answers           uint32
-	returned          bool   // the handler has
 	onSent            func() // runs when the reply has its place in a write
-}
-
-var errOneToMany = fmt.Errorf("%w: %w", ErrUnsupported, refusal(CodeNotImplemented, "BXXP has no one-to-many replies"))
-
-// Answer sends one answer of a one-to-many reply, and waits until the peer's window has taken it.
-// Answers sent concurrently are interleaved. The reply ends when the handler returns, and the
-// message that it returns is ignored. The protocol has no way to report a failure after an answer,
-// so an error from the handler then ends the session.
-func (req *Request) Answer(ctx context.Context, m Message) error {
-	s, ch := req.Session, req.Channel
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	switch {
-	case !s.wire.answers:
-		return errOneToMany
-	case req.Piggybacked:
-		return refusal(CodeNotImplemented, "a piggybacked message cannot have a one-to-many reply")
-	case req.returned || ch.closed:
-		return ErrClosed
-	}
-	out, err := s.encode(kindANS, m)
-	if err != nil {
-		return err
-	}
-	sent := false
-	out.msgno, out.ansno, out.onSent = req.msgno, req.answers&math.MaxInt32, func() { sent = true }
-	req.answers = max(req.answers+1, 1)
-	ch.enqueue(out)
-	if err := s.await(ctx, func() bool { return sent || ch.closed }); err != nil || sent {
-		return err
-	}
-	return ErrClosed
 }
 
 // serve answers the request at the head of its channel's inbox.
@@ -68,7 +31,7 @@ func (req *Request) serve() {
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	req.returned, req.Message = true, Message{} // the request lives on for as long as the peer leaves the reply unread
+	req.Message = Message{} // the request lives on for as long as the peer leaves the reply unread
 	s.discard(&req.assembly)
 	if ch.closed || s.err != nil {
 		return
@@ -132,15 +95,7 @@ func (req *Request) handle() (Message, error) {
 
 func (req *Request) encodeReply(reply Message, err error) (*outgoing, error) {
 	s := req.Session
-	none := errors.Is(err, ErrNoAnswers)
-	switch {
-	case req.answers > 0 && err != nil && !none:
-		return nil, fmt.Errorf("beep: a handler failed amid its answers: %w", err)
-	case none && !s.wire.answers:
-		err = errOneToMany
-	case none || req.answers > 0:
-		return &outgoing{header: header{kind: kindNUL}}, nil
-	case err == nil && req.Channel.number != 0: // whose replies report what has been done to the session
+	if err == nil && req.Channel.number != 0 { // Channel 0's replies report what has been done to the session.
 		err = s.checkUnread(len(reply.Body))
 	}
 	if err == nil {

@@ -10,14 +10,13 @@ import (
 )
 
 const (
-	maxFrame       = 4096     // payload octets that a channel sends in one turn
-	maxFlight      = 32 << 10 // octets gathered for one write
-	maxInterleaved = 8        // answers that we have under way on a channel
+	maxFrame  = 4096     // payload octets that a channel sends in one turn
+	maxFlight = 32 << 10 // octets gathered for one write
 )
 
 // An outgoing is a message or reply on its way into frames.
 type outgoing struct {
-	header         // kind, msgno and ansno; mime until the first frame has gone
+	header         // kind and msgno; mime until the first frame has gone
 	payload []byte // what is left to send
 	begun   bool
 	charged int    // to Session.unread
@@ -141,18 +140,13 @@ func (ch *Channel) appendFrame(b []byte) []byte {
 	ch.sendSeq += h.size
 	s.lastUsed = time.Now()
 
-	switch {
-	case !h.more:
+	if !h.more {
 		ch.queue = slices.Delete(ch.queue, 0, 1)
 		s.unread -= out.charged
 		if out.onSent != nil {
 			out.onSent()
 		}
 		s.changed.Broadcast()
-	case h.kind == kindANS: // answers take turns too, so that a long one delays no short one
-		for i := 1; i < min(len(ch.queue), maxInterleaved) && ch.queue[i].kind == kindANS; i++ {
-			ch.queue[i-1], ch.queue[i] = ch.queue[i], out
-		}
 	}
 	return b
 }

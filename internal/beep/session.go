@@ -284,14 +284,6 @@ func (s *Session) TLS() *tls.ConnectionState {
 	return s.tls
 }
 
-// ServerName returns the name that the peer asked us to operate under, if any. A name given before
-// TLS is forgotten with the rest of what was said in the clear.
-func (s *Session) ServerName() string {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.serverName
-}
-
 // Identity returns the [Login.Identity] that the peer authenticated as, or "".
 func (s *Session) Identity() string {
 	s.mu.Lock()
@@ -305,6 +297,3 @@ func (s *Session) Mechanism() string {
 	defer s.mu.Unlock()
 	return s.mechanism
 }
-
-// RemoteAddr returns the peer's address.
-func (s *Session) RemoteAddr() net.Addr { return s.raw.RemoteAddr() }

@@ -89,8 +89,10 @@ func TestRefuse(t *testing.T) {
 }
 
 func TestGreetingAttributes(t *testing.T) {
-	client, _ := join(t, Config{Features: []string{"x-a", "x-b"}, Localize: []string{"de", "en-US"}, TLS: serverTLS})
-	want := Greeting{Profiles: []string{"http://iana.org/beep/TLS"}, TLS: true, Features: []string{"x-a", "x-b"}, Localize: []string{"de", "en-US"}}
+	p, client := scriptInMemory(t, Config{})
+	p.say(kindRPY, 0, 0, "<greeting features='x-a x-b' localize='de en-US'><profile uri='http://iana.org/beep/TLS' /></greeting>")
+	p.accept(client)
+	want := Greeting{Profiles: []string{"http://iana.org/beep/TLS"}, TLS: true}
 	if got := client.Greeting(); !reflect.DeepEqual(got, want) {
 		t.Fatalf("got %+v", got)
 	}
@@ -162,8 +164,8 @@ func TestBothPeersStartChannelsAndSendAtOnce(t *testing.T) {
 		near, far := loopback(t)
 		client, server := joinOver(t, near, far, Config{Profiles: []Profile{echo}}, Config{Dialect: d, Profiles: []Profile{echo}})
 		odd, even := start(t, client), start(t, server)
-		if odd.Number() != 1 || even.Number() != 2 || even.Profile() != echoURI {
-			t.Fatalf("channels %d and %d", odd.Number(), even.Number())
+		if odd.number != 1 || even.number != 2 || even.uri != echoURI {
+			t.Fatalf("channels %d and %d", odd.number, even.number)
 		}
 		// Pipelines in both directions of one channel must not wait for each other's windows.
 		ends := []*Channel{odd, even, locked(server, &server.channels)[1], locked(client, &client.channels)[2]}
@@ -268,7 +270,7 @@ func TestNumbersWrap(t *testing.T) {
 		for range 3 {
 			wantEcho(t, ch, strings.Repeat("x", 100_000))
 		}
-		got := []uint32{start(t, client).Number(), start(t, client).Number()}
+		got := []uint32{start(t, client).number, start(t, client).number}
 		if !slices.Equal(got, []uint32{client.wire.maxChannel, 3}) || locked(client, &ch.sendSeq) > 300_000 {
 			t.Fatalf("channels %v, sequence number %d", got, ch.sendSeq)
 		}
@@ -370,6 +372,6 @@ func TestHandlerPanicEndsOnlyItsSession(t *testing.T) {
 func TestOversizedGreeting(t *testing.T) {
 	near, far := loopback(t)
 	server := begin(t, far, Config{}, false)
-	begin(t, near, Config{Features: []string{strings.Repeat("x", maxControlMessage)}}, true)
+	begin(t, near, Config{Profiles: []Profile{{URI: strings.Repeat("x", maxControlMessage)}}}, true)
 	wantEnd(t, server, ErrLimit, "65536")
 }

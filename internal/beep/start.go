@@ -218,19 +218,10 @@ func (s *Session) serveStart(req *Request, el *element) (Message, error) {
 	if err != nil {
 		return Message{}, err
 	}
-	name := el.attrs["serverName"]
-	s.mu.Lock()
-	named := s.named
-	s.named = named || s.wire.firstStartNames
-	s.mu.Unlock()
-	if !named && name != "" && s.cfg.AcceptServerName != nil && !s.cfg.AcceptServerName(name) {
-		return Message{}, refusal(CodeNotTaken, fmt.Sprintf("this server does not operate as %.100q", name))
-	}
-
 	s.mu.Lock()
 	ch, chosen, err := s.acceptChannel(req, number, proposals)
-	if !named && (err == nil || s.wire.firstStartNames) {
-		s.serverName, s.named = name, true
+	if !s.named && (err == nil || s.wire.firstStartNames) {
+		s.serverName, s.named = el.attrs["serverName"], true
 	}
 	s.mu.Unlock()
 	if err != nil {

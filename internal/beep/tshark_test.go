@@ -71,8 +71,8 @@ func TestTsharkFindsNothingMalformed(t *testing.T) {
 	cleartextDigest := digest
 	cleartextDigest.Cleartext = true
 	client, server := joinOver(t, initiator, listener, Config{ServerName: "localhost"}, Config{
-		Features: []string{"x-test"}, Mechanisms: []Mechanism{cleartextDigest},
-		Profiles: []Profile{echo, {"urn:counting", counting[0].Handler}},
+		Mechanisms: []Mechanism{cleartextDigest},
+		Profiles:   []Profile{echo},
 	})
 	wantCode(t, client.StartTLS(t.Context(), clientTLS), CodeNotTaken)
 	wantCode(t, client.Authenticate(t.Context(), sasl.NewAnonymousClient("")), CodeNotTaken)
@@ -83,10 +83,6 @@ func TestTsharkFindsNothingMalformed(t *testing.T) {
 		wantEcho(t, ch, strings.Repeat("x", size))
 	}
 	check(t, ch.Close(t.Context()))
-	ch, err := client.Start(t.Context(), Proposal{URI: "urn:counting"})
-	check(t, err)
-	_, err = collect(t, send(t, ch, "3"))
-	check(t, err)
 	check(t, client.Release(t.Context()))
 	<-client.Done()
 	<-server.Done()
@@ -103,7 +99,7 @@ func TestTsharkFindsNothingMalformed(t *testing.T) {
 			t.Errorf("tshark took %.30q for %q", frame, keywords[i])
 		}
 	}
-	if kinds := slices.Compact(slices.Sorted(slices.Values(keywords))); len(kinds) != 6 {
+	if kinds := slices.Compact(slices.Sorted(slices.Values(keywords))); len(kinds) != 4 {
 		t.Errorf("the session had only %v", kinds)
 	}
 

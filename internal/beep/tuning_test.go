@@ -82,8 +82,8 @@ func TestTuningReset(t *testing.T) {
 		}
 		_, err := old.Send(t.Context(), text("stale"))
 		wantErr(t, err, ErrClosed)
-		if ch := start(t, client); ch.Number() != 1 {
-			t.Fatalf("the first channel after the reset is %d", ch.Number())
+		if ch := start(t, client); ch.number != 1 {
+			t.Fatalf("the first channel after the reset is %d", ch.number)
 		}
 		wantCode(t, client.StartTLS(t.Context(), clientTLS), CodeNotTaken)
 		_, err = client.Start(t.Context(), Proposal{URI: client.wire.tlsURI()})
@@ -130,8 +130,8 @@ func TestServerNameChoosesTheCertificate(t *testing.T) {
 		near, far := loopback(t)
 		client, server := joinOver(t, near, far, Config{ServerName: "192.0.2.1"}, Config{TLS: config})
 		check(t, client.StartTLS(t.Context(), asker))
-		if client.TLS().DidResume != resumed || server.ServerName() != "" {
-			t.Fatalf("resumed: %v, name kept from the clear: %q", client.TLS().DidResume, server.ServerName())
+		if client.TLS().DidResume != resumed || locked(server, &server.serverName) != "" {
+			t.Fatalf("resumed: %v, name kept from the clear: %q", client.TLS().DidResume, locked(server, &server.serverName))
 		}
 	}
 }

@@ -32,16 +32,6 @@ type queue struct {
 	links int
 }
 
-// Messages counts a queue's messages, unsettled ones too.
-func (b *Broker) Messages(address string) int {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if q := b.queues[address]; q != nil {
-		return q.Len()
-	}
-	return 0
-}
-
 // find returns a node's queue, which it makes if need be. The caller holds mu.
 func (b *Broker) find(node endpoint.Node) (*queue, *amqp.Error) {
 	switch q := b.queues[node.Address]; {

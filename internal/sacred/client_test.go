@@ -48,7 +48,6 @@ func TestDialErrorsAreToldApart(t *testing.T) {
 	ctx, secure := patient(t), beep.Config{TLS: serverTLS(testCA)}
 	check(ctx, peers.FreeAddress(t), clientTLS(), ErrUnreachable)
 	check(ctx, scripted(t, beep.Config{}), clientTLS(), ErrNoTLS)
-	check(ctx, scripted(t, beep.Config{TLS: secure.TLS, AcceptServerName: func(string) bool { return false }}), clientTLS(), ErrNoTLS)
 	check(ctx, scripted(t, secure), &tls.Config{RootCAs: testCA.Pool(), ServerName: "another.test"}, ErrUntrusted)
 	check(ctx, scripted(t, secure), &tls.Config{InsecureSkipVerify: true}, ErrUntrusted)
 
