@@ -64,7 +64,7 @@ func (s *Session) beginEpoch() error {
 	} else {
 		s.greetBy = time.Time{}
 	}
-	if s.greets() {
+	if !s.initiator || s.wire.initiatorGreets {
 		out, err := s.encode(kindRPY, XML(s.ownGreeting()))
 		if err != nil {
 			return err
@@ -74,8 +74,6 @@ func (s *Session) beginEpoch() error {
 	s.changed.Broadcast()
 	return nil
 }
-
-func (s *Session) greets() bool { return !s.initiator || s.wire.initiatorGreets }
 
 func (s *Session) ownGreeting() []byte {
 	var profiles []byte

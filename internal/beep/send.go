@@ -1,6 +1,7 @@
 package beep
 
 import (
+	"crypto/tls"
 	"fmt"
 	"slices"
 	"sync"
@@ -89,15 +90,13 @@ func (s *Session) write() {
 		if *flight = s.gather((*flight)[:0]); len(*flight) == 0 {
 			break
 		}
-		secured, last := s.secured, s.released
+		conn, last := s.conn, s.released
 		s.mu.Unlock()
-		var err error
-		if secured != nil {
-			err = secured.send(*flight, last)
-		} else {
-			_, err = s.raw.Write(*flight)
-		}
+		_, err := conn.Write(*flight)
 		clear(*flight) // it may hold a password
+		if secure, ok := conn.(*tls.Conn); ok && last && err == nil {
+			err = secure.CloseWrite()
+		}
 		s.mu.Lock()
 		if err != nil || last {
 			s.end(err)

@@ -34,7 +34,7 @@ type Session struct {
 	changed sync.Cond // broadcast when anything that await looks at may have changed
 	err     error     // why the session ended
 	wire    *dialect
-	secured *secured // nil in the clear
+	conn    net.Conn // raw, or TLS over it
 	tls     *tls.ConnectionState
 	writing bool // some goroutine is in write, or on its way there
 	workers int  // other goroutines, beside the reading one
@@ -121,7 +121,7 @@ func newSession(ctx context.Context, conn net.Conn, cfg Config, initiator bool) 
 		return nil, err
 	}
 	s := &Session{
-		cfg: cfg.withDefaults(), raw: conn, r: bufio.NewReader(conn), wire: wire,
+		cfg: cfg.withDefaults(), raw: conn, conn: conn, r: bufio.NewReader(conn), wire: wire,
 		initiator: initiator, began: time.Now(), done: make(chan struct{}),
 	}
 	s.changed.L = &s.mu

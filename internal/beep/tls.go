@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"slices"
 )
 
@@ -237,15 +238,16 @@ func (s *Session) negotiateTLS() error {
 	}
 
 	// What was read ahead goes to TLS as records, and so is never taken for its plaintext.
-	var below io.Reader = s.raw
+	below := s.raw
 	if ahead, _ := s.r.Peek(s.r.Buffered()); len(ahead) > 0 {
-		below = io.MultiReader(bytes.NewReader(bytes.Clone(ahead)), s.raw)
+		below = &resumedConn{s.raw, io.MultiReader(bytes.NewReader(bytes.Clone(ahead)), s.raw)}
 	}
-	conn, err := shakeHands(s.raw, below, up)
-	if err == nil && !s.greets() {
-		err = conn.send(nil, false)
+	side := tls.Server
+	if up.client {
+		side = tls.Client
 	}
-	if err != nil {
+	conn := side(below, up.config)
+	if err := conn.Handshake(); err != nil {
 		return fmt.Errorf("beep: TLS handshake: %w", err)
 	}
 	state := conn.ConnectionState()
@@ -256,6 +258,14 @@ func (s *Session) negotiateTLS() error {
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.secured, s.tls = conn, &state
+	s.conn, s.tls = conn, &state
 	return s.beginEpoch()
 }
+
+// A resumedConn reads from r, which ends in the connection itself.
+type resumedConn struct {
+	net.Conn
+	r io.Reader
+}
+
+func (c *resumedConn) Read(p []byte) (int, error) { return c.r.Read(p) }

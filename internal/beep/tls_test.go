@@ -295,20 +295,3 @@ func TestNothingFollowsReady(t *testing.T) {
 		p.expect(strings.Repeat("x", 3000))
 	})
 }
-
-func TestTLSTakesNoPacketsOfItsOwnAtEitherEnd(t *testing.T) {
-	near, far := loopback(t)
-	initiator, listener := &peers.CountedConn{Conn: near}, &peers.CountedConn{Conn: far}
-	client, server := joinOver(t, initiator, listener, Config{}, Config{TLS: serverTLS})
-	peers.Wait(t, "the initiator's greeting", func() bool { return initiator.Writes.Load() == 1 })
-	check(t, client.StartTLS(t.Context(), clientTLS))
-	peers.Wait(t, "its second greeting", func() bool { return server.TLS() != nil && locked(server, &server.greetBy).IsZero() })
-	check(t, client.Release(t.Context()))
-	<-server.Done()
-	if n := initiator.Writes.Load(); n != 5 {
-		t.Errorf("%d writes, want greeting, ready, hello, finished with greeting, and close", n)
-	}
-	if n := listener.Writes.Load(); n != 5 {
-		t.Errorf("%d writes, want greeting, proceed, hello, greeting, and ok with close_notify", n)
-	}
-}

@@ -75,15 +75,8 @@ func (b *Broker) handshake(client net.Conn) (amqp.Open, error) {
 	if err != nil {
 		return amqp.Open{}, err
 	}
-	frame, err := amqp.ReadFrame(client, amqp.FrameAMQP, maxHandshakeFrame)
-	if err != nil {
-		return amqp.Open{}, err
-	}
-	_, open, _, err := amqp.CutPerformative(frame.Body())
-	if err != nil {
-		return amqp.Open{}, err
-	}
-	return amqp.DecodeOpen(open)
+	open, _, err := amqp.ReadOpen(client, maxHandshakeFrame)
+	return open, err
 }
 
 func (b *Broker) authenticate(client net.Conn, mechanisms []string) error {

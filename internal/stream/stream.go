@@ -68,9 +68,6 @@ func (s *Stream) layer() io.ReadWriter {
 	return s.socket
 }
 
-// Buffered returns how many bytes have been read ahead. Beneath TLS more may have arrived.
-func (s *Stream) Buffered() int { return len(s.in) }
-
 // Peek returns the next n bytes without consuming them, or fewer and the reason.
 // They are valid until the next read. The caller bounds n.
 func (s *Stream) Peek(n int) ([]byte, error) {

@@ -111,8 +111,8 @@ func TestPeek(t *testing.T) {
 	s := New(near)
 	long := string(bytes.Repeat([]byte("0123456789"), 1000))
 	write(t, far, long)
-	if got, err := s.Peek(len(long)); err != nil || string(got) != long || s.Buffered() != len(long) {
-		t.Fatalf("peeked %d bytes of %d buffered: %v", len(got), s.Buffered(), err)
+	if got, err := s.Peek(len(long)); err != nil || string(got) != long || len(s.in) != len(long) {
+		t.Fatalf("peeked %d bytes of %d buffered: %v", len(got), len(s.in), err)
 	}
 	expect(t, s, long[:len(long)-3])
 	check(t, s.SetDeadline(time.Now()))
