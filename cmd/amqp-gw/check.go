@@ -7,15 +7,12 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"time"
-
-	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/config/setting"
+	"github.com/amqp-gw/amqp-gw/internal/loader"
 	"github.com/amqp-gw/amqp-gw/internal/route"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
-	"github.com/amqp-gw/amqp-gw/tlslayer"
 )
 
 type checkCommand struct {
@@ -96,15 +93,13 @@ func (r *checkResult) checkSacredServer(settings *config.Config) {
 	r.note(settings.ValidateSacredServer())
 	r.note(settings.Origin.Problem(setting.SacredRealm, sacred.CheckName("the realm", cmp.Or(settings.Sacred.Realm, sacred.DefaultRealm))))
 
-	tlsConfig, err := loadSacredTLS(settings, zap.NewNop())
-	if r.note(err); err == nil && len(r.Routes) == 0 { // a gateway's check has warned already
-		for _, certificate := range tlsConfig.Certificates {
-			for _, warning := range tlslayer.ExpiryWarnings(certificate, time.Now()) {
-				r.Warnings = append(r.Warnings, settings.Origin.Name(setting.TLSCert)+": "+warning)
-			}
-		}
+	l := loader.Loader{Origin: settings.Origin}
+	if l.Certificates(settings.TLS); len(r.Routes) == 0 { // A gateway's check has warned already.
+		r.Warnings = append(r.Warnings, l.Warnings...)
 	}
-	_, err = sacredStoreOptions(settings)
+	l.Trust(setting.TLSClientCA, settings.TLS.ClientCA, settings.TLS.CRLFiles()...)
+	r.note(l.Err())
+	_, err := sacredStoreOptions(settings)
 	r.note(err)
 }
 

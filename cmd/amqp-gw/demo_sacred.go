@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"net"
 	"os"
@@ -23,15 +22,15 @@ func (d *demo) startSacred(ctx context.Context, backends *errgroup.Group) error 
 		return err
 	}
 	log := zap.NewNop() // the gateway's log tells each login's outcome
-	tlsConfig, err := loadSacredTLS(settings, log)
-	if err != nil {
+	var certificate sacredTLS
+	if err := certificate.load(settings, log); err != nil {
 		return err
 	}
 	accounts, err := store.Open(ctx, store.Options{Location: filepath.Join(d.dir, "sacred.db"), Create: true})
 	if err != nil {
 		return err
 	}
-	server, err := newSacredServer(ctx, settings, accounts, func() *tls.Config { return tlsConfig }, log)
+	server, err := newSacredServer(ctx, settings, accounts, certificate.current.Load, log)
 	if err := errors.Join(err, d.makeAccount(ctx, accounts)); err != nil {
 		return errors.Join(err, accounts.Close())
 	}

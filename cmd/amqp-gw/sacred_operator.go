@@ -58,9 +58,7 @@ func noteNewStore(s *store.Store) {
 // withSacredStore runs an operator's command. These work on the database itself, beside any running servers.
 func withSacredStore(ctx context.Context, created func(*store.Store), work func(*store.Store, config.SacredServer) error) error {
 	settings, err := config.Load(os.Environ())
-	for _, warning := range settings.Warnings {
-		fmt.Fprintln(os.Stderr, "warning:", printable(warning))
-	}
+	printWarnings(settings.Warnings)
 	if err != nil {
 		return err
 	}

@@ -4,17 +4,16 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"os"
 	"reflect"
 	"sync/atomic"
-	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 	"github.com/amqp-gw/amqp-gw/internal/filewatch"
+	"github.com/amqp-gw/amqp-gw/internal/loader"
 	"github.com/amqp-gw/amqp-gw/tlslayer"
 )
 
@@ -28,12 +27,10 @@ type sacredTLS struct {
 func watchSacredTLS(ctx context.Context, settings *config.Config, log *zap.Logger) (*sacredTLS, error) {
 	files := filewatch.New()
 	files.Watch(settings.Files)
-	first, err := loadSacredTLS(settings, log)
-	if err != nil {
+	s := &sacredTLS{}
+	if err := s.load(settings, log); err != nil {
 		return nil, err
 	}
-	s := &sacredTLS{}
-	s.current.Store(first)
 	go files.Run(ctx, func() []string {
 		next, err := config.Load(os.Environ())
 		if err = errors.Join(err, next.ValidateSacredServer()); err == nil {
@@ -54,56 +51,31 @@ func watchSacredTLS(ctx context.Context, settings *config.Config, log *zap.Logge
 }
 
 func (s *sacredTLS) load(settings *config.Config, log *zap.Logger) error {
-	next, err := loadSacredTLS(settings, log)
-	if err == nil {
+	l := loader.Loader{Origin: settings.Origin}
+	certificates := l.Certificates(settings.TLS)
+	for _, warning := range l.Warnings {
+		log.Warn("check the certificate", zap.String("reason", warning))
+	}
+	l.Warnings = nil
+	clients := l.Trust(setting.TLSClientCA, settings.TLS.ClientCA, settings.TLS.CRLFiles()...)
+	if clients != nil && settings.TLS.RequireClientCert {
+		l.Warnings = append(l.Warnings, "TLS_REQUIRE_CLIENT_CERT has no effect on a SACRED server, since gateways come without a certificate")
+	}
+	for _, warning := range l.Warnings {
+		log.Warn("check the settings", zap.String("reason", warning))
+	}
+	if l.Err() == nil {
+		next := tlslayer.ServerConfig(certificates, clients)
+		next.Certificates = certificates
 		s.current.Store(next)
 	}
-	return err
+	return l.Err()
 }
 
 func sameSacredSettings(a, b *config.Config) bool {
 	return reflect.DeepEqual(a.SacredServer, b.SacredServer) && a.Sacred.Realm == b.Sacred.Realm &&
 		certificateLogins(a) == certificateLogins(b) &&
 		a.HandshakeTimeout == b.HandshakeTimeout && a.Admin.Address == b.Admin.Address && a.Log == b.Log
-}
-
-func loadSacredTLS(settings *config.Config, log *zap.Logger) (*tls.Config, error) {
-	var certificates []tls.Certificate
-	for i, certFile := range settings.TLS.Cert {
-		certificate, err := tlslayer.LoadKeyPair(string(certFile), string(settings.TLS.KeyFor(i)), string(settings.TLS.KeyPassword))
-		if err != nil {
-			return nil, settings.Origin.Problem(setting.TLSCert, err)
-		}
-		for _, warning := range tlslayer.ExpiryWarnings(certificate, time.Now()) {
-			log.Warn("check the certificate", zap.String("reason", fmt.Sprintf("%s: %s", certFile, warning)))
-		}
-		certificates = append(certificates, certificate)
-	}
-	clients, err := loadSacredClientCA(settings.TLS, log)
-	if err != nil {
-		return nil, settings.Origin.Problem(setting.TLSClientCA, err)
-	}
-	tlsConfig := tlslayer.ServerConfig(certificates, clients)
-	tlsConfig.Certificates = certificates
-	return tlsConfig, nil
-}
-
-func loadSacredClientCA(settings config.TLS, log *zap.Logger) (*tlslayer.Trust, error) {
-	if settings.ClientCA == "" {
-		return nil, nil
-	}
-	trust, err := tlslayer.LoadTrust(string(settings.ClientCA), settings.CRLFiles()...)
-	if err != nil {
-		return nil, err
-	}
-	warnings := trust.Warnings(time.Now())
-	if settings.RequireClientCert {
-		warnings = append(warnings, "TLS_REQUIRE_CLIENT_CERT has no effect on a SACRED server, since gateways come without a certificate")
-	}
-	for _, warning := range warnings {
-		log.Warn("check the settings", zap.String("reason", warning))
-	}
-	return trust, nil
 }
 
 // certificateLogins returns where a client certificate names its account, or "" if none opens any.

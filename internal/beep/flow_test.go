@@ -20,7 +20,9 @@ func TestSegmentedReplies(t *testing.T) {
 	_, err := first.Reply(t.Context())
 	wantErr(t, err, ErrProtocol)
 	wantReply(t, second, "d")
-	wantNothingHeld(t, s)
+	if held := locked(s, &s.buffered); held != 0 {
+		t.Errorf("%d octets are still held", held)
+	}
 }
 
 func TestAnswersAreBounded(t *testing.T) {

@@ -57,6 +57,16 @@ func (l *Loader) KeyPair(name setting.Name, certFile, keyFile config.Path, passw
 	return certificate
 }
 
+// Certificates returns those of TLS_CERT that could be loaded.
+func (l *Loader) Certificates(settings config.TLS) (certificates []tls.Certificate) {
+	for i, certFile := range settings.Cert {
+		if certificate := l.KeyPair(setting.TLSCert, certFile, settings.KeyFor(i), settings.KeyPassword); certificate != nil {
+			certificates = append(certificates, *certificate)
+		}
+	}
+	return certificates
+}
+
 // Trust returns nil if no file is named, or it is faulty.
 func (l *Loader) Trust(name setting.Name, caFile config.Path, crlFiles ...string) *tlslayer.Trust {
 	if caFile == "" {

@@ -56,7 +56,7 @@ func Load(settings *config.Config, previous *Table, log *zap.Logger) (*Table, er
 	if url := string(settings.Guards.RedisURL); url != "" {
 		b.Check(setting.RedisURL, fleet.CheckURL(url))
 	}
-	b.certificates = b.serverCertificates(settings.TLS)
+	b.certificates = b.Certificates(settings.TLS)
 	for _, written := range settings.AllRoutes() {
 		b.Origin = written.Origin
 		earlier := new(Route)

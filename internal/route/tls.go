@@ -12,20 +12,11 @@ import (
 	"github.com/amqp-gw/amqp-gw/tlslayer"
 )
 
-func (b *builder) serverCertificates(settings config.TLS) (certificates []tls.Certificate) {
-	for i, certFile := range settings.Cert {
-		if certificate := b.KeyPair(setting.TLSCert, certFile, settings.KeyFor(i), settings.KeyPassword); certificate != nil {
-			certificates = append(certificates, *certificate)
-		}
-	}
-	return certificates
-}
-
 // serverTLS gives a route its own certificates or else the top level's, and its CA for clients.
 func (b *builder) serverTLS(r *Route) {
 	r.certificates = b.certificates
 	if r.Name != config.DefaultRoute || len(r.Hostnames) > 0 {
-		if own := b.serverCertificates(r.TLS); len(own) > 0 {
+		if own := b.Certificates(r.TLS); len(own) > 0 {
 			r.certificates = own
 		}
 	}
