@@ -175,12 +175,12 @@ func (r *Result) route(s Setup, hostname string) (err error) {
 func (r *Result) enter(ctx context.Context, s Setup, login auth.Login) error {
 	r.Client.Identity, r.Client.User = login.Identity, login.Identity.Name
 	r.Permit = screen(ctx, s.Fleet, r.Route.Policy, &r.Client, r.Conn.Peer)
-	if r.Permit.refusal != nil || r.Ends.Broker != nil || r.Ends.Session != nil {
-		return nil
+	if r.Permit.refusal == nil && r.Ends.Broker == nil && r.Ends.Session == nil {
+		broker, err := logInToBroker(ctx, r.Route, r.Conn, r.Client.Mechanism, login)
+		r.Ends.Broker, r.Client.RemoteGuest = broker.Conn, broker.remoteGuest
+		return err
 	}
-	broker, err := logInToBroker(ctx, r.Route, r.Conn, r.Client.Mechanism, login)
-	r.Ends.Broker, r.Client.RemoteGuest = broker.Conn, broker.remoteGuest
-	return err
+	return nil
 }
 
 // open exchanges the two opens, and has the policy decide as early as the vhost can be read.
