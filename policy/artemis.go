@@ -18,6 +18,7 @@ var artemis = dialectSpec{
 	management:   []string{"activemq.management", "activemq.notifications"},
 	traits:       Traits{JMSUserID: true},
 	link:         (*judge).artemisLink,
+	nullSource:   (*judge).artemisNullSource,
 }
 
 // joinsArtemisBrokers reports whether a capability makes a link one between

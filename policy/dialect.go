@@ -32,6 +32,7 @@ type dialectSpec struct {
 	product      string   // part of the product that the broker names, in lower case
 	patternForms string   // what to write in place of a pattern that names no address
 	management   []string // the patterns of the management nodes
+	requestNode  string   // the management node whose requests are judged one by one
 	traits       Traits
 	// If vhostPrefix is set, the broker reads a hostname without it as defaultVhost.
 	vhostPrefix, defaultVhost string
@@ -40,6 +41,8 @@ type dialectSpec struct {
 	userNames func(user string) (inDeny, inAllow string)
 	// link judges what an attach can reach besides its address.
 	link func(j *judge, link Link) Decision
+	// nullSource judges a link that asks for a subscription by its name, if containers alone do not decide.
+	nullSource func(j *judge, link Link) Decision
 	// targetCheck returns a check if messages to this target can choose their destination.
 	targetCheck func(address []byte, attach Decision) *MessageCheck
 	// message takes the place of address for a message, which is passed by value to keep it off the heap.

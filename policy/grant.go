@@ -8,15 +8,16 @@ import (
 // Feature is something that a client may use only if a rule's "allow" names it.
 type Feature int
 
-// The features, as a policy file names them: dynamic, transactions, anonymous-relay, management.
+// The features, as a policy file names them: dynamic, transactions, anonymous-relay, management, cbs.
 const (
 	Dynamic Feature = iota
 	Transactions
 	AnonymousRelay
 	Management
+	CBS // the node $cbs alone, which Management grants too
 )
 
-var featureNames = [...]string{"dynamic", "transactions", "anonymous-relay", "management"}
+var featureNames = [...]string{"dynamic", "transactions", "anonymous-relay", "management", "cbs"}
 
 // String returns the feature's name in a policy file.
 func (f Feature) String() string { return featureNames[f] }
@@ -89,6 +90,12 @@ type Link struct {
 	Name      string // of the link
 	Container string // the container-id in the client's open
 	Durable   bool   // the terminus's "durable" is not 0
+
+	// Followed promises that the caller judges what follows the attach, which makes two more
+	// kinds of link possible. On a link to [Dialect.RequestNode], it passes each message to
+	// [Grant.Request]. On a link with a null source, it judges the source in the broker's answer,
+	// and until then lets neither credit nor a detach through.
+	Followed bool
 }
 
 // transferDestination makes Service Bus pass a link's messages on to a second entity.
@@ -101,13 +108,8 @@ func (g *Grant) Link(dialect Dialect, link Link) (Decision, *MessageCheck) {
 	if !known {
 		return refuse("no link can be judged under the unknown dialect " + spec.name), nil
 	}
-	j := judge{
-		grant: g, viewer: g.viewer, grantee: g.viewer.user, index: g.policy.indexes[dialect](), dialect: spec,
-		direction: link.Direction, wantsTopic: slices.Contains(link.Capabilities, "topic"),
-	}
-	if spec.userNames != nil {
-		j.viewer.user, j.grantee = spec.userNames(g.viewer.user)
-	}
+	j := g.judge(dialect, spec)
+	j.direction, j.wantsTopic = link.Direction, slices.Contains(link.Capabilities, "topic")
 	if link.Own && !link.NoAddress && !link.Dynamic {
 		j.granted = j.feature(Dynamic)
 	}
@@ -125,6 +127,14 @@ func (g *Grant) Link(dialect Dialect, link Link) (Decision, *MessageCheck) {
 	}
 	check.judge = j
 	return decision, check
+}
+
+func (g *Grant) judge(dialect Dialect, spec *dialectSpec) judge {
+	j := judge{grant: g, viewer: g.viewer, grantee: g.viewer.user, index: g.policy.indexes[dialect](), dialect: spec}
+	if spec.userNames != nil {
+		j.viewer.user, j.grantee = spec.userNames(g.viewer.user)
+	}
+	return j
 }
 
 // and is the first refusal of the two, or else the first.
@@ -149,8 +159,12 @@ func (j *judge) terminus(link Link) (Decision, *MessageCheck) {
 		return j.feature(Dynamic), nil
 	case link.NoAddress && link.Direction == Send:
 		return j.feature(AnonymousRelay), &MessageCheck{relay: true}
+	case link.NoAddress && link.Followed:
+		return j.nullSource(link), nil
 	case link.NoAddress:
 		return refuse("a source with no address resumes a link by its name, which the policy cannot judge"), nil
+	case link.Followed && link.Address != "" && link.Address == j.dialect.requestNode:
+		return j.requestLink(), nil
 	}
 	address := []byte(link.Address)
 	decision := j.address(address, nil)

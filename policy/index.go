@@ -6,7 +6,9 @@ import "strings"
 type index struct {
 	allow, deny [2]trie // by Direction
 	management  trie    // as rule 0
-	problems    problems
+	// These hold queues, and exchanges without a key.
+	configure, denyConfigure trie
+	problems                 problems
 }
 
 var managementViewer = viewer{rules: ruleSet{0}}
@@ -19,6 +21,9 @@ func newIndex(rules []rule, dialect *dialectSpec) *index {
 		}
 	}
 	for id, r := range rules {
+		if dialect.requestNode != "" {
+			x.addConfigure(dialect, &r, id)
+		}
 		for direction := range x.allow {
 			for _, p := range r.allow[direction] {
 				for _, node := range x.read(dialect, p) {
@@ -33,6 +38,31 @@ func newIndex(rules []rule, dialect *dialectSpec) *index {
 		}
 	}
 	return x
+}
+
+func (x *index) addConfigure(dialect *dialectSpec, r *rule, id int) {
+	for _, p := range r.configure {
+		for _, node := range x.readWhole(dialect, p) {
+			x.configure.add(node, id)
+		}
+	}
+	for _, p := range r.denyConfigure {
+		for _, node := range widen(p, x.readWhole(dialect, p)) {
+			x.denyConfigure.add(node, id)
+		}
+	}
+}
+
+// readWhole is read for a pattern that names whole queues or exchanges.
+func (x *index) readWhole(dialect *dialectSpec, p pattern) []string {
+	nodes := x.read(dialect, p)
+	for i := range nodes {
+		if nodes[i] = strings.TrimSuffix(nodes[i], keyMark+starMark); strings.Contains(nodes[i], keyMark) {
+			x.problems.add(p.line, quote(p.text)+" has a routing key, and an exchange is configured as a whole; write /exchanges/NAME")
+			return nil
+		}
+	}
+	return nodes
 }
 
 // widen gives a deny pattern the widest of its readings.

@@ -26,6 +26,7 @@ var (
 		Transactions:   {"transactions are allowed", `transactions need "allow: [transactions]" in the policy`},
 		AnonymousRelay: {"anonymous relay is allowed", `a link with no target address needs "allow: [anonymous-relay]" in the policy`},
 		Management:     {"management nodes are allowed", `management nodes need "allow: [management]" in the policy`},
+		CBS:            {"the node $cbs is allowed", `the node $cbs needs "allow: [cbs]" in the policy`},
 	}
 )
 
@@ -65,10 +66,13 @@ func (j *judge) node(node []byte) Decision {
 	if denial, denied := j.denial(node); denied {
 		return denial
 	}
-	if j.index.management.covering(node, managementViewer) != noRule {
-		return j.feature(Management)
+	switch {
+	case j.index.management.covering(node, managementViewer) == noRule:
+		return j.allowance(node)
+	case string(node) == queueMark+"$cbs" && !j.grant.Allows(Management):
+		return j.feature(CBS)
 	}
-	return j.allowance(node)
+	return j.feature(Management)
 }
 
 func (j *judge) denial(node []byte) (Decision, bool) {

@@ -17,8 +17,8 @@ import (
 )
 
 var ruleKeys = []string{
-	"name", "users", "groups", "from", "vhosts", "send", "receive", "deny_send", "deny_receive",
-	"allow", "max_connections", "max_message_size",
+	"name", "users", "groups", "from", "vhosts", "containers", "send", "receive", "configure",
+	"deny_send", "deny_receive", "deny_configure", "allow", "max_connections", "max_message_size",
 }
 
 func (p *parser) rule(node *yaml.Node) rule {
@@ -37,6 +37,8 @@ func (p *parser) rule(node *yaml.Node) rule {
 			r.selectors[byGroup] = p.clientPatterns(key, value)
 		case "vhosts":
 			r.selectors[byVhost] = p.clientPatterns(key, value)
+		case "containers":
+			r.selectors[byContainer] = p.clientPatterns(key, value)
 		case "from":
 			r.from = p.networks(value)
 		case "send":
@@ -47,6 +49,10 @@ func (p *parser) rule(node *yaml.Node) rule {
 			r.deny[Send] = p.patterns(key, value)
 		case "deny_receive":
 			r.deny[Receive] = p.patterns(key, value)
+		case "configure":
+			r.configure = p.patterns(key, value)
+		case "deny_configure":
+			r.denyConfigure = p.patterns(key, value)
 		case "allow":
 			r.features = p.features(value)
 		case "max_connections":

@@ -3,7 +3,8 @@
 //
 // [Load] reads the rules, [Policy.Admit] turns a client into a [Grant], and
 // [Grant.Link] judges each attach as a broker of the given [Dialect] will read
-// it. No value changes once made, so all are safe for concurrent use.
+// it. [Grant.Request] judges a request to RabbitMQ's management node. No value
+// changes once made, so all are safe for concurrent use.
 package policy
 
 import (
@@ -18,12 +19,12 @@ import (
 // a deny wins, the smallest limit holds, and a client that none matches is refused.
 // It comes from [Load] or [Parse].
 type Policy struct {
-	rules      []rule
-	selectors  [selectorCount]trie
-	indexes    []func() *index // by Dialect
-	usesNames  bool
-	usesVhosts bool
-	recent     [64]atomic.Pointer[ruleSet] // see share
+	rules     []rule
+	selectors [selectorCount]trie
+	indexes   []func() *index // by Dialect
+	usesNames bool
+	usesKey   [selectorCount]bool
+	recent    [64]atomic.Pointer[ruleSet] // see share
 }
 
 // A selector is a key that chooses clients by pattern.
@@ -33,6 +34,7 @@ const (
 	byUser selector = iota
 	byGroup
 	byVhost
+	byContainer
 	selectorCount
 )
 
@@ -41,9 +43,15 @@ type rule struct {
 	selectors      [selectorCount][]pattern
 	from           []netip.Prefix
 	allow, deny    [2][]pattern // by Direction
+	configure      []pattern
+	denyConfigure  []pattern
 	features       []Feature
 	maxConnections int
 	maxMessageSize uint64
+}
+
+func (r *rule) denies() []pattern {
+	return slices.Concat(r.deny[Send], r.deny[Receive], r.denyConfigure)
 }
 
 type pattern struct {
@@ -57,11 +65,12 @@ func newPolicy(rules []rule) *Policy {
 		for s, patterns := range r.selectors {
 			for _, pattern := range patterns {
 				p.selectors[s].add(markPattern(pattern.text), id)
+				p.usesKey[s] = true
 			}
 		}
-		p.usesVhosts = p.usesVhosts || r.selectors[byVhost] != nil
 		p.usesNames = p.usesNames || r.selectors[byUser] != nil || r.selectors[byGroup] != nil ||
-			slices.ContainsFunc(slices.Concat(r.selectors[byVhost], r.allow[Send], r.allow[Receive], r.deny[Send], r.deny[Receive]), pattern.usesName)
+			slices.ContainsFunc(slices.Concat(r.selectors[byVhost], r.selectors[byContainer],
+				r.allow[Send], r.allow[Receive], r.configure, r.denies()), pattern.usesName)
 	}
 	for d := range dialects {
 		p.indexes = append(p.indexes, sync.OnceValue(func() *index { return newIndex(rules, &dialects[d]) }))
@@ -76,9 +85,12 @@ func (p *Policy) Len() int { return len(p.rules) }
 // users, groups or ${user}. Such rules are only as true as the name given.
 func (p *Policy) UsesNames() bool { return p.usesNames }
 
-// UsesVhosts reports whether any rule depends on the vhost. If none does, a
-// client can be admitted before its open.
-func (p *Policy) UsesVhosts() bool { return p.usesVhosts }
+// UsesVhosts reports whether any rule depends on the vhost. If none does, and none
+// on the container id, a client can be admitted before its open.
+func (p *Policy) UsesVhosts() bool { return p.usesKey[byVhost] }
+
+// UsesContainers reports whether any rule depends on the container id.
+func (p *Policy) UsesContainers() bool { return p.usesKey[byContainer] }
 
 // Check reports, one a line, the address patterns that mean nothing to a broker
 // of this dialect. Left in place, such a pattern grants nothing, and in a deny
@@ -96,12 +108,15 @@ type Client struct {
 	Groups  []string
 	Address netip.Addr // if it is the zero value, no rule with "from" matches
 	Vhost   string     // from [Dialect.Vhost]
+	// Container is the container-id in the client's open, which JMS calls the client id.
+	// If it is empty or holds control characters, no rule with "containers" matches.
+	Container string
 }
 
 // Screen returns an error if [Policy.Admit] would refuse the client whatever
-// its vhost, so that a caller can refuse it before dialling a broker.
+// its vhost and container id, so that a caller can refuse it before dialling a broker.
 func (p *Policy) Screen(client Client) error {
-	if len(p.matching(client, true)) == 0 {
+	if len(p.matching(client, byVhost, byContainer)) == 0 {
 		return fmt.Errorf("the policy does not admit %s", client.describe())
 	}
 	return nil
@@ -109,10 +124,13 @@ func (p *Policy) Screen(client Client) error {
 
 // Admit returns what the client may do. An error is a sentence for the client.
 func (p *Policy) Admit(client Client) (*Grant, error) {
-	rules := p.matching(client, false)
+	rules := p.matching(client)
 	if len(rules) == 0 {
 		if err := p.Screen(client); err != nil {
 			return nil, err
+		}
+		if len(p.matching(client, byContainer)) > 0 {
+			return nil, fmt.Errorf("the policy does not admit %s with the container id %.100q", client.describe(), client.Container)
 		}
 		return nil, fmt.Errorf("the policy does not admit %s to the vhost %.100q", client.describe(), client.Vhost)
 	}
@@ -145,7 +163,8 @@ func (p *Policy) share(rules ruleSet) ruleSet {
 	return rules
 }
 
-func (p *Policy) matching(client Client, anyVhost bool) ruleSet {
+// matching returns the rules that match the client, leaving aside the ignored keys.
+func (p *Policy) matching(client Client, ignored ...selector) ruleSet {
 	met := make([][selectorCount]bool, len(p.rules))
 	meet := func(s selector, text string) {
 		p.selectors[s].match([]byte(text), client.name(), func(rules ruleSet) {
@@ -156,6 +175,9 @@ func (p *Policy) matching(client Client, anyVhost bool) ruleSet {
 	}
 	meet(byUser, client.User)
 	meet(byVhost, client.Vhost)
+	if client.Container != "" && isText([]byte(client.Container)) {
+		meet(byContainer, client.Container)
+	}
 	for _, group := range client.Groups {
 		meet(byGroup, group)
 	}
@@ -163,8 +185,8 @@ func (p *Policy) matching(client Client, anyVhost bool) ruleSet {
 	var rules ruleSet
 	for id := range p.rules {
 		r := &p.rules[id]
-		passes := func(s selector) bool { return met[id][s] || r.selectors[s] == nil }
-		if passes(byUser) && passes(byGroup) && (anyVhost || passes(byVhost)) &&
+		passes := func(s selector) bool { return met[id][s] || r.selectors[s] == nil || slices.Contains(ignored, s) }
+		if passes(byUser) && passes(byGroup) && passes(byVhost) && passes(byContainer) &&
 			(r.from == nil || slices.ContainsFunc(r.from, func(network netip.Prefix) bool { return network.Contains(address) })) {
 			rules = append(rules, int32(id))
 		}

@@ -16,6 +16,7 @@ var rabbitMQ = dialectSpec{
 	product:        "rabbitmq",
 	patternForms:   "QUEUE, /exchange/NAME, /exchange/NAME/KEY or /topic/KEY, with %2F for a slash in a name",
 	management:     []string{rabbitManagement},
+	requestNode:    rabbitManagement,
 	traits:         Traits{OverlooksAbort: true, LinksByHandle: true},
 	vhostPrefix:    "vhost:",
 	defaultVhost:   "/",
