@@ -169,7 +169,7 @@ func TestEnforcementChecksUserIDBehindAServiceAccount(t *testing.T) {
 		wantDenied(t, conn.Send(queue, peers.Message{UserID: "service", Body: "forged"}), "amqp:unauthorized-access", "user-id")
 		conn.RoundTrip(queue, "with no user-id")
 
-		// It would refuse the client's own, unless the account is an impersonator; rhea takes any.
+		// A broker that checks nothing must not get another user's id either.
 		conn = client.MustConnect(t, rhea.Dial("carol", "carol's password"))
 		wantDenied(t, conn.Send(queue, peers.Message{UserID: "bob", Body: "forged"}), "amqp:unauthorized-access", "user-id")
 		if err := conn.Send(queue, peers.Message{UserID: "carol", Body: "own"}); err != nil {

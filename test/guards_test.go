@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/amqp-gw/amqp-gw/internal/guard"
+	"github.com/amqp-gw/amqp-gw/internal/memqueue"
 	"github.com/amqp-gw/amqp-gw/saslframe"
 	"github.com/amqp-gw/amqp-gw/test/peers"
 	"github.com/amqp-gw/amqp-gw/test/wire"
@@ -114,4 +115,21 @@ func TestTheDefaultCapFitsTheFileLimit(t *testing.T) {
 		_, err := peers.GoAMQP.Connect(t, peers.Dial{URL: "amqp://" + address, User: "alice", Password: peers.Password("alice")})
 		return err == nil
 	})
+}
+
+// A broker that takes tokens overlooks the name beside them, so a good one proves nothing about that name.
+func TestATokenDoesNotClearTheBackoffOfTheNameBesideIt(t *testing.T) {
+	t.Parallel()
+	token := peers.StartIssuer(t).Token(t, "bob", "")
+	broker := &memqueue.Broker{Accounts: map[string]string{"alice": token}}
+	g := peers.StartGateway(t, peers.Settings{"UPSTREAM": "amqp://" + peers.Serve(t, broker.ServeConn), "DRAIN_GRACE": "0"})
+	for range 14 {
+		c := beginPlain(t, g, "alice", "wrong")
+		if wire.ReadSASL[saslframe.Outcome](c).Code == saslframe.SysTemp {
+			c.ExpectRefusal(g, "backoff", "too many failed logins")
+			return
+		}
+		tryPlain(t, g, "alice", token, saslframe.OK).Close()
+	}
+	t.Error("the guesses were never blocked")
 }

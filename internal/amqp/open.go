@@ -1,6 +1,7 @@
 package amqp
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -42,4 +43,20 @@ func ReadOpen(r io.Reader, limit uint32) (Open, []byte, error) {
 		return Open{}, nil, fmt.Errorf("%w: %w", ErrNotOpen, err)
 	}
 	return open, frame.Raw, nil
+}
+
+// Without returns a map without the entries whose key is this symbol or string.
+func (v Value) Without(key string) (Value, error) {
+	entries, err := v.Map()
+	var kept []Value
+	for err == nil && entries.Len() > 0 {
+		name, nameErr := entries.Next()
+		value, valueErr := entries.Next()
+		symbol, _ := name.Symbol()
+		if text, _ := name.Text(); symbol != key && text != key {
+			kept = append(kept, name, value)
+		}
+		err = cmp.Or(nameErr, valueErr)
+	}
+	return Map(kept...), err
 }

@@ -1,6 +1,7 @@
 package auth
 
 import (
+	"bytes"
 	"context"
 	"encoding/base64"
 	"encoding/json"
@@ -9,12 +10,19 @@ import (
 	"github.com/emersion/go-sasl"
 )
 
-// LooksLikeToken tells a JWT, signed or encrypted, from a password with dots in it.
+// base64Variants brings every spelling of base64 that some reader takes to the one of RFC 7515.
+var base64Variants = strings.NewReplacer("+", "-", "/", "_", "=", "", " ", "", "\t", "")
+
+// LooksLikeToken tells a JWT, signed or encrypted, from a password with dots in it. It is at
+// least as lax as a broker that takes tokens, so that none can pass for a password.
 func LooksLikeToken(password string) bool {
 	encoded, rest, _ := strings.Cut(strings.TrimSpace(password), ".")
-	header, err := base64.RawURLEncoding.DecodeString(encoded)
-	var fields struct{ Alg string }
-	return err == nil && strings.Contains(rest, ".") && json.Unmarshal(header, &fields) == nil && fields.Alg != ""
+	if !strings.Contains(rest, ".") {
+		return false
+	}
+	header, _ := base64.RawURLEncoding.DecodeString(base64Variants.Replace(encoded)) // What precedes a fault counts too.
+	var fields map[string]json.RawMessage
+	return json.NewDecoder(bytes.NewReader(header)).Decode(&fields) == nil && fields["alg"] != nil
 }
 
 // bearer reads OAUTHBEARER (RFC 7628 section 3.1) and XOAUTH2. A failure goes straight

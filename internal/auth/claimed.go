@@ -1,6 +1,7 @@
 package auth
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -11,9 +12,9 @@ import (
 )
 
 // ParsePlain reads a PLAIN response (RFC 4616). Its errors are ErrDenied: for a malformed
-// response, a name that no source may yield, or an authzid other than the user.
+// response, a name that no source may yield, or an authzid other than the user. Beside a token the name may be empty.
 func ParsePlain(response []byte) (user, password string, err error) {
-	if user, password, err = splitPlain(response); err == nil {
+	if user, password, err = splitPlain(response); err == nil && (user != "" || !LooksLikeToken(password)) {
 		err = checkClaimed(user)
 	}
 	if err != nil {
@@ -59,7 +60,7 @@ func ClaimedName(mechanism string, firstResponse []byte) (string, error) {
 		return anonymousName, nil
 	case mechanism == sasl.Plain:
 		user, _, err := ParsePlain(firstResponse)
-		return user, err
+		return user, cmp.Or(err, checkClaimed(user))
 	}
 	_, user, err := parseSCRAMFirst(firstResponse)
 	return user, err

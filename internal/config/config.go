@@ -139,6 +139,7 @@ type Upstream struct {
 	Vhost          string        `env:"UPSTREAM_VHOST"`
 	Balance        string        `env:"UPSTREAM_BALANCE" envDefault:"failover" oneof:"failover least-connections"`
 	Proxy          string        `env:"UPSTREAM_PROXY" envDefault:"off" oneof:"off v1 v2"`
+	Redirects      string        `env:"UPSTREAM_REDIRECTS" envDefault:"remove" oneof:"remove keep"`
 	ConnectTimeout time.Duration `env:"UPSTREAM_CONNECT_TIMEOUT" envDefault:"3s"`
 	HealthInterval time.Duration `env:"UPSTREAM_HEALTH_INTERVAL" envDefault:"5s"`
 }

@@ -129,7 +129,7 @@ func (r *Route) validateSacredUpstream(p *problems) {
 	const noBroker = "is about a broker, and UPSTREAM is a SACRED server; leave it out"
 	for _, name := range []setting.Name{
 		setting.UpstreamCert, setting.UpstreamDialect, setting.UpstreamVhost, setting.UpstreamBalance, setting.UpstreamProxy,
-		setting.UpstreamConnectTimeout, setting.AllowRemoteGuest,
+		setting.UpstreamRedirects, setting.UpstreamConnectTimeout, setting.AllowRemoteGuest,
 	} {
 		if r.Origin.Given(name) {
 			p.add(name, noBroker)

@@ -13,7 +13,8 @@
 //	    say ok
 //	header 0 and the client's open
 //	without SASL: the route, policy and broker as above
-//	exchange opens with the broker, and ask the policy once the vhost is known
+//	exchange opens with the broker            open.go
+//	ask the policy, if that needed the open   admit.go
 //
 // All of it runs on one goroutine, under one deadline, against one route.Table. Each step takes
 // what it needs and returns what it learned or acquired. Only this file puts that together.
@@ -138,6 +139,7 @@ func (r *Result) runSASL(ctx context.Context, s Setup) error {
 	}
 	login, err := logIn(ctx, s.Fleet, r.Route, r.Conn, talk, init)
 	r.Client.User, r.Client.RemoteGuest = login.claimed, login.broker.remoteGuest
+	r.Client.UnverifiedToken = login.unverifiedToken
 	r.Ends.Broker, r.Ends.Session = login.broker.Conn, login.Session
 	if err != nil {
 		return err
@@ -204,7 +206,8 @@ func (r *Result) open(ctx context.Context, s Setup) (err error) {
 		return err
 	}
 	var brokerFrame []byte
-	if ends.BrokerOpen, brokerFrame, err = ends.Broker.Open(ends.OpenFrame); err == nil && !r.Route.KnowsDialect() {
+	ends.BrokerOpen, brokerFrame, err = openBroker(r.Route, ends.Broker, ends.ClientOpen.Hostname, ends.OpenFrame)
+	if err == nil && !r.Route.KnowsDialect() {
 		err = admitAs(policy.DetectDialect(ends.BrokerOpen.Property("product")))
 	}
 	if err != nil {

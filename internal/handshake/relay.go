@@ -14,19 +14,26 @@ import (
 	"github.com/amqp-gw/amqp-gw/saslframe"
 )
 
-// readRelayed reads a first response that the broker will check. It returns the name that the
-// client claims, if the mechanism shows one, and what to send the broker.
-func readRelayed(mechanism string, response []byte) (user string, _ upstream.Login, err error) {
+// relayed is a first response that the broker will check.
+type relayed struct {
+	first upstream.Login
+	user  string // the name that the client claims, if the mechanism shows one
+	// token says that the password is a token. A broker then takes the name from that, whatever user is.
+	token bool
+}
+
+func readRelayed(mechanism string, response []byte) (r relayed, err error) {
+	r.first = upstream.Login{Mechanism: mechanism, Response: response}
 	switch {
 	case mechanism == sasl.Anonymous:
-		return "", upstream.Anonymous(), nil
+		r.first = upstream.Anonymous()
 	case mechanism == sasl.Plain:
 		user, password, err := auth.ParsePlain(response)
-		return user, upstream.Plain(user, password), err
+		return relayed{upstream.Plain(user, password), user, auth.LooksLikeToken(password)}, err
 	case auth.HasClaimedName(mechanism):
-		user, err = auth.ClaimedName(mechanism, response)
+		r.user, err = auth.ClaimedName(mechanism, response)
 	}
-	return user, upstream.Login{Mechanism: mechanism, Response: response}, err
+	return r, err
 }
 
 // relay is passthrough. It sends credentials that the client chose for the broker's

@@ -1,6 +1,7 @@
 package handshake
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,7 +14,6 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/route"
 	"github.com/amqp-gw/amqp-gw/internal/stream"
 	"github.com/amqp-gw/amqp-gw/internal/transport"
-	"github.com/amqp-gw/amqp-gw/internal/upstream"
 	"github.com/amqp-gw/amqp-gw/saslframe"
 )
 
@@ -98,8 +98,9 @@ func mechanismsToOffer(t *route.Table, peer transport.Peer) (offered []string) {
 // login is the result of SASL. Beside an error it still holds the claimed name, and whatever must be closed.
 type login struct {
 	auth.Login
-	claimed string
-	broker  brokerConn // set if the broker checked the login
+	claimed         string
+	unverifiedToken bool       // as in route.Client
+	broker          brokerConn // set if the broker checked the login
 }
 
 // logIn has the route's sources, or else the broker, check a client. Both are behind the back-off.
@@ -117,23 +118,30 @@ func logIn(ctx context.Context, backoff *fleet.Fleet, r *route.Route, conn trans
 		}
 	}
 	var attempt auth.Attempt
-	var relayed upstream.Login
+	var toBroker relayed
 	if r.Auth != nil {
 		attempt, err = r.Auth.Begin(init.Mechanism, route.AuthPeer(conn.Peer), response)
 	} else {
-		attempt.User, relayed, err = readRelayed(init.Mechanism, response)
+		toBroker, err = readRelayed(init.Mechanism, response)
 	}
 	if err != nil {
 		return l, err
 	}
-	l.claimed = attempt.User
-	if err := awaitBackoff(ctx, backoff, r, conn.Source.Addr(), l.claimed); err != nil {
+	l.claimed, l.unverifiedToken = cmp.Or(attempt.User, toBroker.user), toBroker.token
+	account := l.claimed
+	if l.unverifiedToken {
+		if r.PolicyUsesNames() {
+			return l, fmt.Errorf("%w; set JWT_ISSUER, so that the gateway verifies tokens", route.ErrUnverifiedToken)
+		}
+		account = "" // Or a good token under somebody's name would clear that name's back-off.
+	}
+	if err := awaitBackoff(ctx, backoff, r, conn.Source.Addr(), account); err != nil {
 		return l, err
 	}
 	if r.Auth != nil {
 		l.Login, err = attempt.Verify(ctx, talk.challenge)
 	} else {
-		l.Login, l.broker, err = relay(ctx, r, conn, l.claimed, relayed, talk.challenge)
+		l.Login, l.broker, err = relay(ctx, r, conn, l.claimed, toBroker.first, talk.challenge)
 	}
-	return l, recordAttempt(ctx, backoff, r, conn.Source.Addr(), l.claimed, err)
+	return l, recordAttempt(ctx, backoff, r, conn.Source.Addr(), account, err)
 }

@@ -23,6 +23,8 @@ type Client struct {
 	Identity    auth.Identity
 	Login       config.Login // the route's at that time
 	RemoteGuest bool         // it is the broker's guest, from outside loopback
+	// UnverifiedToken says that only the broker checked its token, so its name is just a claim.
+	UnverifiedToken bool
 
 	Dialect policy.Dialect
 	Vhost   string
@@ -34,7 +36,12 @@ func (c *Client) ForPolicy(peer transport.Peer) policy.Client {
 }
 
 // SlotKey is what max_connections counts the client's connections under.
-func (c *Client) SlotKey() string { return c.Route + "/" + c.Identity.Name }
+func (c *Client) SlotKey() string {
+	if c.UnverifiedToken { // It must not use up the slots of the user whose name it gave.
+		return c.Route + "/jwt:" + c.Identity.Name
+	}
+	return c.Route + "/" + c.Identity.Name
+}
 
 // LimitReached is the sentence for a client with too many connections.
 func LimitReached(limit int) string {
@@ -43,7 +50,8 @@ func LimitReached(limit int) string {
 
 // What a route refuses both in a handshake and at a reload.
 var (
-	ErrNoCertificate = errors.New("this route needs a client certificate from its own CA")
-	ErrLoginRequired = errors.New("this route needs a SASL login")
-	ErrRemoteGuest   = auth.Denied("guest may connect from loopback only, unless ALLOW_REMOTE_GUEST is set")
+	ErrNoCertificate   = errors.New("this route needs a client certificate from its own CA")
+	ErrLoginRequired   = errors.New("this route needs a SASL login")
+	ErrUnverifiedToken = auth.Denied("the password is a token, whose name the gateway has not verified, and the policy has rules on users")
+	ErrRemoteGuest     = auth.Denied("guest may connect from loopback only, unless ALLOW_REMOTE_GUEST is set")
 )

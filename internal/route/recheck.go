@@ -56,6 +56,8 @@ func (r *Route) recheckIdentity(peer transport.Peer, c *Client) (groups []string
 	switch kind := c.Identity.Kind; {
 	case c.RemoteGuest && !r.Identity.AllowRemoteGuest:
 		err = ErrRemoteGuest
+	case c.UnverifiedToken && r.PolicyUsesNames():
+		err = ErrUnverifiedToken
 	case r.Auth != nil:
 		return r.Auth.Recheck(c.Identity, AuthPeer(peer))
 	case kind == auth.KindAnonymous && !r.Identity.AllowAnonymous:

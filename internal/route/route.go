@@ -72,11 +72,17 @@ func (b *builder) policy(r *Route) {
 	}
 }
 
+// PolicyUsesNames reports whether it matters to the policy who a client is.
+func (r *Route) PolicyUsesNames() bool { return r.Policy != nil && r.Policy.UsesNames() }
+
 // KnowsDialect reports whether addresses and vhosts can be read before the upstream has answered.
 func (r *Route) KnowsDialect() bool { return r.Upstream.Dialect != "" || r.EndsAtSacred() }
 
 // PinnedHostname returns what the broker's open must name, or "" to leave that to the client.
 func (r *Route) PinnedHostname() string { return r.Dialect.Hostname(r.Upstream.Vhost) }
+
+// KeepsRedirects reports whether clients may learn other hosts to dial from the broker.
+func (r *Route) KeepsRedirects() bool { return r.Upstream.Redirects == "keep" }
 
 // HasUpstreamCertificate reports whether the gateway shows brokers a certificate of its own.
 func (r *Route) HasUpstreamCertificate() bool { return r.upstreamCert != nil }

@@ -3,8 +3,10 @@ package upstream
 import (
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"sync"
+	"syscall"
 
 	"github.com/amqp-gw/amqp-gw/header"
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
@@ -107,13 +109,23 @@ func (c *Conn) Open(frame []byte) (amqp.Open, []byte, error) {
 		err = header.Expect(c.Stream, header.AMQP)
 	}
 	if err != nil {
-		return amqp.Open{}, nil, c.failure(explain(err))
+		return amqp.Open{}, nil, c.openFailure(err)
 	}
 	open, raw, err := amqp.ReadOpen(c.Stream, maxFrame)
 	if errors.As(err, new(*amqp.Error)) {
 		err = permanentError{fmt.Errorf("it closed in place of an open: %.500w", err)}
 	}
-	return open, raw, c.failure(explain(err))
+	return open, raw, c.openFailure(err)
+}
+
+// ErrDroppedOpen says that a broker which had taken the login hung up without a word when it got the open.
+var ErrDroppedOpen = errors.New("the broker hung up in answer to the open")
+
+func (c *Conn) openFailure(err error) error {
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET) {
+		return fmt.Errorf("%s: %w", c.Broker, ErrDroppedOpen)
+	}
+	return c.failure(explain(err))
 }
 
 func (c *Conn) failure(err error) error {

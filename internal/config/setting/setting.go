@@ -62,6 +62,7 @@ var (
 	UpstreamDialect        = Name{"UPSTREAM_DIALECT"}
 	UpstreamLogin          = Name{"UPSTREAM_LOGIN"}
 	UpstreamProxy          = Name{"UPSTREAM_PROXY"}
+	UpstreamRedirects      = Name{"UPSTREAM_REDIRECTS"}
 	UpstreamVhost          = Name{"UPSTREAM_VHOST"}
 	UsersFile              = Name{"USERS_FILE"}
 	WebSocketOrigins       = Name{"WEBSOCKET_ORIGINS"}
