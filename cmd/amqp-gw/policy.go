@@ -15,7 +15,7 @@ import (
 
 type policyCommand struct {
 	Check   policyCheckCommand   `cmd:"" help:"Validate a policy file."`
-	Explain policyExplainCommand `cmd:"" help:"Print the decision about a client and a link, and the rule behind it. Exits 1 on a refusal."`
+	Explain policyExplainCommand `cmd:"" help:"Print the decision about a client and a link or request, and the rule behind it. Exits 1 on a refusal."`
 }
 
 type policyOptions struct {
@@ -71,16 +71,19 @@ func (c *policyCheckCommand) Run() error {
 		Valid    bool     `json:"valid"`
 		Rules    int      `json:"rules"`
 		Problems []string `json:"problems,omitempty"`
+		Warnings []string `json:"warnings,omitempty"`
 	}{}
 	rules, err := loadPolicy(path, dialect)
 	if err == nil {
-		result.Valid, result.Rules = true, rules.Len()
+		result.Valid, result.Rules, result.Warnings = true, rules.Len(), rules.Warnings(dialect)
 	} else {
 		result.Problems = strings.Split(err.Error(), "\n")
 	}
-	switch {
-	case c.Options.JSON:
+	if c.Options.JSON {
 		return errors.Join(err, jsonOutput().Encode(result))
+	}
+	printWarnings(result.Warnings)
+	switch {
 	case err != nil:
 		return err
 	case result.Rules == 0:

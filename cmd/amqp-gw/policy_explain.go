@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/dustin/go-humanize"
@@ -22,6 +23,13 @@ type policyExplainCommand struct {
 	Send    *string       `placeholder:"ADDRESS" xor:"link" help:"Judge a link that sends to this address."`
 	Receive *string       `placeholder:"ADDRESS" xor:"link,message" help:"Judge a link that receives from this address."`
 	Subject *string       `placeholder:"TEXT" xor:"message" help:"With --send, judge a message with this subject too."`
+
+	Container   string   `placeholder:"ID" help:"Its container id, which JMS calls the client id."`
+	Unsubscribe *string  `placeholder:"NAME" xor:"link" help:"Judge the end of this durable JMS subscription. Without a client id, JMS adds |global to the name."`
+	Request     *string  `placeholder:"\"METHOD PATH\"" xor:"link" help:"Judge a request to RabbitMQ's /management, such as \"DELETE /queues/orders\"."`
+	Field       []string `placeholder:"NAME=VALUE" sep:"none" help:"With --request, an entry of its body, such as exclusive=true; repeat for more."`
+	Argument    []string `placeholder:"NAME=VALUE" sep:"none" help:"With --request, one of its arguments; repeat for more."`
+	Owns        []string `placeholder:"QUEUE" sep:"none" help:"A RabbitMQ queue that belongs to the connection; repeat for more."`
 }
 
 type explanation struct {
@@ -34,15 +42,22 @@ type explanation struct {
 	MaxConnections int      `json:"max_connections,omitempty"`
 	MaxMessageSize uint64   `json:"max_message_size,omitempty"`
 	ChecksMessages bool     `json:"checks_messages,omitempty"`
+	PastDeny       string   `json:"past_deny,omitempty"`
 }
 
 func (c *policyExplainCommand) Run() error {
 	if c.Subject != nil && c.Send == nil {
 		return usageError("--subject needs --send")
 	}
+	if len(c.Field)+len(c.Argument) > 0 && c.Request == nil {
+		return usageError("--field and --argument need --request")
+	}
 	path, dialect, err := c.Options.resolve()
 	if err != nil {
 		return err
+	}
+	if (c.Request != nil || c.Owns != nil) && dialect.RequestNode() == "" {
+		return usageError("--request and --owns need --dialect " + policy.RabbitMQ.String())
 	}
 	rules, err := loadPolicy(path, dialect)
 	if err != nil {
@@ -64,29 +79,75 @@ func (c *policyExplainCommand) explain(rules *policy.Policy, dialect policy.Dial
 	result := explanation{Dialect: dialect.String()}
 	grant, err := rules.Admit(policy.Client{
 		User: cmp.Or(c.User, auth.Anonymous().Name), Groups: c.Group, Address: c.From, Vhost: cmp.Or(c.Vhost, dialect.Vhost("")),
+		Container: c.Container,
 	})
 	if err != nil {
 		result.Reason = err.Error()
 		return result
 	}
 	result.MatchingRules, result.MaxConnections, result.MaxMessageSize = grant.Rules(), grant.MaxConnections(), grant.MaxMessageSize()
-	for feature := policy.Dynamic; feature <= policy.Management; feature++ {
+	for feature := policy.Dynamic; feature <= policy.CBS; feature++ {
 		if grant.Allows(feature) {
 			result.Allow = append(result.Allow, feature.String())
 		}
 	}
 	decision := policy.Decision{Allowed: true, Reason: "the client may connect"}
 	var check *policy.MessageCheck
-	if c.Send != nil {
-		decision, check = grant.Link(dialect, policy.Link{Direction: policy.Send, Address: *c.Send})
-	} else if c.Receive != nil {
-		decision, _ = grant.Link(dialect, policy.Link{Direction: policy.Receive, Address: *c.Receive})
+	switch {
+	case c.Send != nil:
+		decision, check = grant.Link(dialect, c.link(dialect, policy.Send, *c.Send))
+	case c.Receive != nil:
+		decision, _ = grant.Link(dialect, c.link(dialect, policy.Receive, *c.Receive))
+	case c.Unsubscribe != nil:
+		decision, _ = grant.Link(dialect, c.nullSource(*c.Unsubscribe))
+	case c.Request != nil:
+		decision, result.PastDeny = c.request(grant, dialect)
 	}
 	if check != nil && c.Subject != nil {
 		decision = check.Message(policy.Message{Subject: []byte(*c.Subject)})
 	}
 	result.Allowed, result.Reason, result.Rule, result.ChecksMessages = decision.Allowed, decision.Reason, decision.Rule, check != nil
 	return result
+}
+
+func (c *policyExplainCommand) owns(queue string) bool { return slices.Contains(c.Owns, queue) }
+
+func (c *policyExplainCommand) link(dialect policy.Dialect, direction policy.Direction, address string) policy.Link {
+	return policy.Link{Direction: direction, Address: address, Own: c.owns(dialect.Queue(address)), Followed: true}
+}
+
+// nullSource returns the link with which Qpid JMS unsubscribes.
+func (c *policyExplainCommand) nullSource(name string) policy.Link {
+	link := policy.Link{Direction: policy.Receive, NoAddress: true, Name: name, Container: c.Container, Followed: true}
+	if strings.HasSuffix(name, "|global") {
+		link.LinkCapabilities = []string{"shared", "global"}
+	}
+	return link
+}
+
+// request judges the two links that a request needs, and then the request.
+func (c *policyExplainCommand) request(grant *policy.Grant, dialect policy.Dialect) (_ policy.Decision, pastDeny string) {
+	for _, direction := range []policy.Direction{policy.Send, policy.Receive} {
+		if decision, _ := grant.Link(dialect, c.link(dialect, direction, dialect.RequestNode())); !decision.Allowed {
+			return decision, ""
+		}
+	}
+	method, path, _ := strings.Cut(*c.Request, " ")
+	d := grant.Request(dialect, policy.Request{
+		Method: method, Path: path, Fields: requestFields(c.Field), Arguments: requestFields(c.Argument), Owns: c.owns,
+	})
+	if d.PastDeny.Rule != "" {
+		pastDeny = d.PastDeny.Reason
+	}
+	return d.Decision, pastDeny
+}
+
+func requestFields(entries []string) (fields []policy.Field) {
+	for _, entry := range entries {
+		name, value, _ := strings.Cut(entry, "=")
+		fields = append(fields, policy.Field{Name: name, Value: value, IsText: value != "true" && value != "false"})
+	}
+	return fields
 }
 
 func (e explanation) print(dialectAssumed bool) {
@@ -101,6 +162,7 @@ func (e explanation) print(dialectAssumed bool) {
 		}
 	}
 	detail(e.Rule != "", "rule", e.Rule)
+	detail(e.PastDeny != "", "although", e.PastDeny)
 	detail(e.MatchingRules != nil, "matching rules", strings.Join(e.MatchingRules, ", "))
 	detail(e.Allow != nil, "allow", strings.Join(e.Allow, ", "))
 	detail(e.MaxConnections > 0, "max_connections", fmt.Sprint(e.MaxConnections))

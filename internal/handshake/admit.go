@@ -32,7 +32,7 @@ func chooseRoute(t *route.Table, peer transport.Peer, hostname string) (*route.R
 	return r, peer, nil
 }
 
-// Permit is the policy's answer. It is zero without a policy, and while the answer depends on the vhost.
+// Permit is the policy's answer. It is zero without a policy, and while the answer depends on the open.
 type Permit struct {
 	Grant *policy.Grant
 	// Release gives back the user's connection slot. It is set with Grant.
@@ -40,9 +40,9 @@ type Permit struct {
 	refusal error
 }
 
-// screen decides what the policy can without knowing the vhost.
+// screen decides what the policy can without knowing the vhost and the container id.
 func screen(ctx context.Context, slots *fleet.Fleet, rules *policy.Policy, c *route.Client, peer transport.Peer) Permit {
-	if rules == nil || !rules.UsesVhosts() {
+	if rules == nil || !rules.UsesVhosts() && !rules.UsesContainers() {
 		return admit(ctx, slots, rules, c, peer)
 	}
 	if err := rules.Screen(c.ForPolicy(peer)); err != nil {

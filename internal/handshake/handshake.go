@@ -192,6 +192,7 @@ func (r *Result) open(ctx context.Context, s Setup) (err error) {
 		ends.ClientOpen.Hostname = pinned
 		ends.OpenFrame = amqp.AppendFrame(nil, amqp.FrameAMQP, 0, ends.ClientOpen.Encode(), nil)
 	}
+	r.Client.Container = ends.ClientOpen.ContainerID
 	admitAs := func(dialect policy.Dialect) error {
 		r.Client.Dialect, r.Client.Vhost = dialect, dialect.Vhost(ends.ClientOpen.Hostname)
 		if r.Permit.Grant == nil {

@@ -26,13 +26,14 @@ type Client struct {
 	// UnverifiedToken says that only the broker checked its token, so its name is just a claim.
 	UnverifiedToken bool
 
-	Dialect policy.Dialect
-	Vhost   string
+	Dialect   policy.Dialect
+	Vhost     string
+	Container string // the container-id of its open
 }
 
 // ForPolicy returns what a policy asks about the client.
 func (c *Client) ForPolicy(peer transport.Peer) policy.Client {
-	return policy.Client{User: c.Identity.Name, Groups: c.Identity.Groups, Address: peer.Source.Addr(), Vhost: c.Vhost}
+	return policy.Client{User: c.Identity.Name, Groups: c.Identity.Groups, Address: peer.Source.Addr(), Vhost: c.Vhost, Container: c.Container}
 }
 
 // SlotKey is what max_connections counts the client's connections under.

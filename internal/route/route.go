@@ -64,6 +64,7 @@ func (b *builder) policy(r *Route) {
 	if r.KnowsDialect() {
 		b.Check(setting.PolicyFile, r.Policy.Check(r.Dialect))
 	}
+	b.Warn(setting.PolicyFile, r.Policy.Warnings(r.Dialect)...)
 	for _, mechanism := range r.relayed {
 		if r.Policy.UsesNames() && !auth.HasClaimedName(mechanism) {
 			b.Check(setting.Mechanisms, fmt.Errorf("the policy has rules on users, and the gateway cannot read the name that %s "+
