@@ -42,9 +42,19 @@ func connectUnenforced(t *testing.T, client peers.Client) *peers.Conn {
 
 func wantDenied(t *testing.T, err error, condition, text string) {
 	t.Helper()
+	wantDeniedIn(t, "link", err, condition, text)
+}
+
+func wantRejected(t *testing.T, err error, condition, text string) {
+	t.Helper()
+	wantDeniedIn(t, "delivery", err, condition, text)
+}
+
+func wantDeniedIn(t *testing.T, scope string, err error, condition, text string) {
+	t.Helper()
 	failure := peers.AsFailure(t, err)
-	if failure.Scope != "link" || failure.Condition != condition || !strings.Contains(failure.Description, text) {
-		t.Fatalf("got %+v, want %s with %q for the link alone", *failure, condition, text)
+	if failure.Scope != scope || failure.Condition != condition || !strings.Contains(failure.Description, text) {
+		t.Fatalf("got %+v, want %s with %q for the %s alone", *failure, condition, text, scope)
 	}
 }
 
@@ -92,7 +102,11 @@ func TestEnforcementSeesThroughEachSpellingOfAQueue(t *testing.T) {
 			{address: "/queue", subject: name},
 		} {
 			message := peers.Message{Subject: spelling.subject, Body: "by " + spelling.address}
-			wantDenied(t, conn.Send(spelling.address, message), "amqp:unauthorized-access", "")
+			if err := conn.Send(spelling.address, message); spelling.subject == "" {
+				wantDenied(t, err, "amqp:unauthorized-access", "")
+			} else {
+				wantRejected(t, err, "amqp:unauthorized-access", "")
+			}
 			conn.RoundTrip("open."+peers.Queue(), "the broker has seen all that came before")
 			wantEmptyQueue(t, direct, escaped)
 
@@ -127,7 +141,7 @@ func TestEnforcementJudgesEachMessageBySubject(t *testing.T) {
 					t.Fatal(err)
 				}
 				err := conn.Send(target, peers.Message{Subject: secret, MessageID: id, Body: "forbidden"})
-				wantDenied(t, err, "amqp:unauthorized-access", secret)
+				wantRejected(t, err, "amqp:unauthorized-access", secret)
 				if got, err := direct.Receive(source + open); err != nil || got.Body != "allowed" {
 					t.Fatalf("by %s came %q, %v", target, got.Body, err)
 				}
@@ -144,7 +158,11 @@ func TestEnforcementLimitsMessageSize(t *testing.T) {
 		conn.RoundTrip(queue, strings.Repeat("x", 199<<10))
 		for _, size := range []int{200 << 10, 3 << 20} {
 			err := conn.Send(queue, peers.Message{Body: strings.Repeat("x", size)})
-			wantDenied(t, err, "amqp:link:message-size-exceeded", "204800")
+			if client.Name == peers.GoAMQP.Name { // It heeds the size that the link announces.
+				wantDenied(t, err, "amqp:link:message-size-exceeded", "exceeds max of 204800")
+			} else {
+				wantRejected(t, err, "amqp:link:message-size-exceeded", "204800")
+			}
 			conn.RoundTrip(queue, "no part of the large one came first")
 		}
 	})
@@ -166,12 +184,12 @@ func TestEnforcementChecksUserIDBehindAServiceAccount(t *testing.T) {
 	peers.EachClient(t, func(t *testing.T, client peers.Client) {
 		// RabbitMQ would take this user-id, which is that of the gateway's login.
 		conn, queue := client.MustConnect(t, rabbit.Dial("carol", "carol's password")), "open."+peers.Queue()
-		wantDenied(t, conn.Send(queue, peers.Message{UserID: "service", Body: "forged"}), "amqp:unauthorized-access", "user-id")
+		wantRejected(t, conn.Send(queue, peers.Message{UserID: "service", Body: "forged"}), "amqp:unauthorized-access", "user-id")
 		conn.RoundTrip(queue, "with no user-id")
 
 		// A broker that checks nothing must not get another user's id either.
 		conn = client.MustConnect(t, rhea.Dial("carol", "carol's password"))
-		wantDenied(t, conn.Send(queue, peers.Message{UserID: "bob", Body: "forged"}), "amqp:unauthorized-access", "user-id")
+		wantRejected(t, conn.Send(queue, peers.Message{UserID: "bob", Body: "forged"}), "amqp:unauthorized-access", "user-id")
 		if err := conn.Send(queue, peers.Message{UserID: "carol", Body: "own"}); err != nil {
 			t.Fatal(err)
 		}

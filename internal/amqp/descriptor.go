@@ -28,6 +28,8 @@ const (
 	CodeSource                Code = 0x28
 	CodeTarget                Code = 0x29
 	CodeCoordinator           Code = 0x30
+	CodeDeclare               Code = 0x31
+	CodeDischarge             Code = 0x32
 	CodeDeclared              Code = 0x33
 	CodeTransactionalState    Code = 0x34
 	CodeSASLMechanisms        Code = 0x40
@@ -65,6 +67,8 @@ var codeNames = map[Code]string{
 	CodeSource:                "amqp:source:list",
 	CodeTarget:                "amqp:target:list",
 	CodeCoordinator:           "amqp:coordinator:list",
+	CodeDeclare:               "amqp:declare:list",
+	CodeDischarge:             "amqp:discharge:list",
 	CodeDeclared:              "amqp:declared:list",
 	CodeTransactionalState:    "amqp:transactional-state:list",
 	CodeSASLMechanisms:        "amqp:sasl-mechanisms:list",

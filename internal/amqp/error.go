@@ -5,7 +5,7 @@ import "strings"
 // Condition is the symbol that classes an error.
 type Condition string
 
-// Conditions from part 2.8.
+// Conditions from parts 2.8 and 4.5.8.
 const (
 	InternalError         Condition = "amqp:internal-error"
 	NotFound              Condition = "amqp:not-found"
@@ -19,10 +19,14 @@ const (
 	FrameSizeTooSmall     Condition = "amqp:frame-size-too-small"
 	ConnectionForced      Condition = "amqp:connection:forced"
 	FramingError          Condition = "amqp:connection:framing-error"
+	ConnectionRedirect    Condition = "amqp:connection:redirect"
 	HandleInUse           Condition = "amqp:session:handle-in-use"
 	UnattachedHandle      Condition = "amqp:session:unattached-handle"
 	TransferLimitExceeded Condition = "amqp:link:transfer-limit-exceeded"
 	MessageSizeExceeded   Condition = "amqp:link:message-size-exceeded"
+	DetachForced          Condition = "amqp:link:detach-forced"
+	LinkRedirect          Condition = "amqp:link:redirect"
+	TransactionRollback   Condition = "amqp:transaction:rollback"
 )
 
 // Error is what a close, end, detach or rejection says went wrong.

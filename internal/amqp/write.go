@@ -103,6 +103,27 @@ func Composite(code Code, fields ...Value) Value {
 	return appendCompound(append(Value{formatDescribed}, Ulong(uint64(code))...), formatList8, len(fields), fields)
 }
 
+// WithField returns a composite value with one field replaced, counting from 0. The others keep their
+// bytes, so the result is no longer than v unless the new field is longer than the old.
+func (v Value) WithField(index int, field Value) (Value, error) {
+	code, list, err := v.Described()
+	if err != nil {
+		return nil, err
+	}
+	elements, err := list.List()
+	fields := make([]Value, 0, 16)
+	for err == nil && (elements.Len() > 0 || len(fields) <= index) {
+		var next Value
+		next, err = elements.Next()
+		fields = append(fields, next)
+	}
+	if err != nil {
+		return nil, err
+	}
+	fields[index] = field
+	return Composite(code, fields...), nil
+}
+
 func appendCompound(dst Value, format byte, count int, parts []Value) Value {
 	size := 0
 	for _, part := range parts {

@@ -8,8 +8,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/policy"
 )
 
-// brokerFrame acts on the start of a frame from the broker. It reads only the descriptor
-// of a transfer. The same goes for flows and dispositions, until something has been refused.
+// brokerFrame acts on the start of a frame from the broker. It reads only the descriptor of a transfer.
 func (e *Enforcer) brokerFrame(f frame) error {
 	pass := true
 	if f.Size > f.BodyOffset {
@@ -21,6 +20,8 @@ func (e *Enforcer) brokerFrame(f frame) error {
 			if pass, err = e.brokerControl(code, f); err != nil {
 				return err
 			}
+		} else if s := e.byBroker.get(f.Channel); s != nil {
+			s.brokerWindow.nextOutgoingID++
 		}
 	}
 	if pass {
@@ -34,16 +35,21 @@ func (e *Enforcer) brokerPayload(p []byte) error {
 	return nil
 }
 
+// brokerControl acts on any frame but a transfer, and reports whether it passes as it is.
 func (e *Enforcer) brokerControl(code amqp.Code, f frame) (pass bool, err error) {
-	s := e.byBroker.get(f.Channel)
-	if code == amqp.CodeFlow && (s == nil || s.detachesSent == 0 && s.uncredited == 0) ||
-		code == amqp.CodeDisposition && (s == nil || len(s.dropped) == 0) {
-		return true, nil
-	}
 	performative, err := f.performative()
-	switch {
-	case err != nil:
+	if err != nil {
 		return false, err
+	}
+	changed, err := e.withoutRedirect(code, performative)
+	if err != nil {
+		return false, err
+	}
+	if changed != nil {
+		performative = changed
+	}
+	pass = true
+	switch s := e.byBroker.get(f.Channel); {
 	case code == amqp.CodeClose:
 		e.broker.stopped = true
 	case code == amqp.CodeBegin:
@@ -52,20 +58,24 @@ func (e *Enforcer) brokerControl(code amqp.Code, f frame) (pass bool, err error)
 		err = fmt.Errorf("attach on channel %d, which has no session", f.Channel)
 	case s == nil:
 	case code == amqp.CodeAttach:
-		err = e.brokerAttach(s, performative)
+		pass, err = e.brokerAttach(s, performative)
 	case code == amqp.CodeFlow:
-		return false, e.brokerFlow(s, performative)
+		pass, err = e.brokerFlow(s, performative)
 	case code == amqp.CodeDisposition:
-		return e.brokerDisposition(s, performative)
+		pass, err = e.brokerDisposition(s, performative)
 	case code == amqp.CodeDetach:
-		return e.brokerDetach(s, performative)
+		pass, err = e.brokerDetach(s, performative)
 	case code == amqp.CodeEnd:
 		e.byBroker.remove(f.Channel)
 		s.broker = ended
 		e.removeAllDynamic(s.byBroker.all())
 		e.forgetSession(s)
 	}
-	return true, err
+	if pass && err == nil && changed != nil {
+		e.out.addFrame(f.Channel, changed, nil)
+		return false, nil
+	}
+	return pass, err
 }
 
 func (e *Enforcer) brokerBegin(channel uint16, performative amqp.Value) error {
@@ -88,16 +98,32 @@ func (e *Enforcer) brokerBegin(channel uint16, performative amqp.Value) error {
 		return err
 	}
 	s.broker, s.brokerChannel = active, channel
+	s.brokerWindow.begin(begin, &s.clientWindow)
 	e.byBroker.set(channel, s)
-	e.detachReady.Store(len(e.detaches) > 0)
+	e.replyReady.Store(len(e.replies) > 0)
 	return nil
 }
 
-func (e *Enforcer) brokerAttach(s *session, performative amqp.Value) error {
+// brokerAttach follows the broker's attach, and makes it announce the policy's limit on
+// messages if that is lower than its own. Clients size their batches by it.
+func (e *Enforcer) brokerAttach(s *session, performative amqp.Value) (pass bool, err error) {
 	attach, err := amqp.DecodeAttach(performative)
-	if err != nil {
-		return err
+	if err == nil {
+		err = e.trackBrokerAttach(s, attach, len(performative))
 	}
+	limit := e.rules.MaxMessageSize()
+	if err != nil || attach.Role != amqp.Receiver || limit == 0 || attach.MaxMessageSize != 0 && attach.MaxMessageSize <= limit {
+		return true, err
+	}
+	const maxMessageSizeField = 10
+	performative, err = performative.WithField(maxMessageSizeField, amqp.Ulong(limit))
+	if err != nil || !fits(performative, nil, e.maxFrameSize) { // The limit holds even if there is no room to announce it.
+		return true, err
+	}
+	return false, e.sendToClient(s, performative)
+}
+
+func (e *Enforcer) trackBrokerAttach(s *session, attach amqp.Attach, cost int) error {
 	if s.byBroker.get(attach.Handle) != nil {
 		return fmt.Errorf("attach with handle %d, which is in use", attach.Handle)
 	}
@@ -116,8 +142,7 @@ func (e *Enforcer) brokerAttach(s *session, performative amqp.Value) error {
 	}
 	l.broker, l.brokerHandle = active, attach.Handle
 	s.byBroker.set(attach.Handle, l)
-	e.detachReady.Store(len(e.detaches) > 0)
-	cost := len(performative)
+	e.replyReady.Store(len(e.replies) > 0)
 	if l.client == notStarted {
 		cost += recordCost
 	}
@@ -154,20 +179,6 @@ func (e *Enforcer) judgeBrokerTerminus(s *session, l *link, reported policy.Link
 	return nil
 }
 
-// brokerFlow passes on a flow after a refusal. It removes the fields of a link that the client
-// was told is detached, and counts the transfers that were dropped as received.
-func (e *Enforcer) brokerFlow(s *session, performative amqp.Value) error {
-	flow, err := amqp.DecodeFlow(performative)
-	if err != nil {
-		return err
-	}
-	if l := s.byBroker.get(flow.Handle.Value); flow.Handle.Set && l != nil && l.detachSent {
-		flow = sessionPart(flow)
-	}
-	flow.NextIncomingID.Value += s.uncredited
-	return e.sendToClient(s, flow.Encode())
-}
-
 func (e *Enforcer) brokerDetach(s *session, performative amqp.Value) (pass bool, err error) {
 	fields := performative.Fields(amqp.CodeDetach)
 	handle := amqp.Required(&fields, "handle", amqp.Value.Uint)
@@ -177,9 +188,6 @@ func (e *Enforcer) brokerDetach(s *session, performative amqp.Value) (pass bool,
 	}
 	s.byBroker.remove(handle)
 	l.broker = ended
-	if l.detachSent {
-		s.detachesSent--
-	}
 	e.removeDynamic(l)
 	e.forgetLink(s, l)
 	return !l.detachSent, nil

@@ -3,6 +3,7 @@ package enforce
 import (
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/policy"
@@ -37,7 +38,7 @@ func (e *Enforcer) clientFrame(f frame) error {
 	case amqp.CodeFlow:
 		pass, err = e.clientFlow(f.Channel, performative)
 	case amqp.CodeDisposition:
-		err = e.clientDisposition(performative)
+		pass, err = e.clientDisposition(f.Channel, performative)
 	case amqp.CodeDetach:
 		pass, err = e.clientDetach(f.Channel, performative)
 	case amqp.CodeEnd:
@@ -74,6 +75,7 @@ func (e *Enforcer) clientBegin(channel uint16, performative amqp.Value) error {
 		e.unanswered = append(e.unanswered, s)
 	}
 	s.client, s.clientChannel, s.handleMax = active, channel, begin.HandleMax.Or(math.MaxUint32)
+	s.clientWindow.begin(begin, &s.brokerWindow)
 	e.byClient.set(channel, s)
 	return nil
 }
@@ -131,11 +133,17 @@ func (e *Enforcer) clientAttach(channel uint16, performative amqp.Value) (pass b
 	if err := e.reuseName(s.byName.get(l.key()), l, asked); err != nil {
 		return false, err
 	}
-	l.client = active
+	l.client, l.clientHandle = active, attach.Handle
+	l.credit.sent, l.credit.count = attach.InitialDeliveryCount.Value, attach.InitialDeliveryCount.Value
+	l.noRejections = asked.Coordinator && excludesRejected(attach.Source)
+	s.closed = slices.DeleteFunc(s.closed, func(old *link) bool { return old.clientHandle == attach.Handle })
 	l.recordRequest(asked)
 	s.byClient.set(attach.Handle, l)
 	const entryCost = 64
 	cost := recordCost + len(performative) + entryCost*(len(asked.Properties)+len(asked.Capabilities)+len(asked.LinkCapabilities))
+	if asked.Coordinator {
+		cost += maxControl
+	}
 	if err := e.chargeLink(s, l, cost); err != nil {
 		return false, err
 	}
@@ -155,10 +163,16 @@ func (e *Enforcer) clientAttach(channel uint16, performative amqp.Value) (pass b
 	if err := e.report(denial); err != nil {
 		return false, err
 	}
-	if e.heartbeats { // A client that keeps retrying sends no heartbeats, so the broker would hear nothing.
+	e.keepAlive()
+	return false, e.queueReply(s, l)
+}
+
+// keepAlive sends the broker a heartbeat in place of a dropped frame. A client
+// that keeps retrying sends none itself, so the broker would hear nothing.
+func (e *Enforcer) keepAlive() {
+	if e.heartbeats {
 		e.out.addFrame(0, nil, nil)
 	}
-	return false, e.queueDetach(s, l)
 }
 
 // reuseName lets l reuse the name of an earlier link, if there is one, unless the two could be confused.
@@ -176,7 +190,7 @@ func (e *Enforcer) reuseName(earlier, l *link, asked policy.Link) error {
 		return violation(amqp.IllegalState, fmt.Sprintf("the link name %.64q is in use; give each link a name of its own", l.name))
 	}
 	if l.abandoned = earlier.abandoned; merges && earlier.unfinished {
-		l.abandoned = amqp.Some(earlier.delivery.id)
+		l.abandoned = amqp.Some(earlier.delivery.brokerID)
 	}
 	return nil
 }
@@ -196,46 +210,6 @@ func (l *link) recordRequest(asked policy.Link) {
 	}
 }
 
-func (e *Enforcer) clientFlow(channel uint16, performative amqp.Value) (pass bool, err error) {
-	flow, err := amqp.DecodeFlow(performative)
-	if err != nil {
-		return false, err
-	}
-	if err := e.judgeAcquisition(flow.Properties); err != nil {
-		return false, err
-	}
-	s := e.byClient.get(channel)
-	if s == nil {
-		return true, nil
-	}
-	l := s.byClient.get(flow.Handle.Value)
-	switch {
-	case flow.Handle.Set && l != nil && l.refusal != nil:
-		flow = sessionPart(flow)
-	case s.uncredited == 0:
-		return true, nil
-	}
-	flow.NextOutgoingID -= s.uncredited
-	e.out.addFrame(channel, flow.Encode(), nil)
-	return false, nil
-}
-
-// sessionPart returns a flow without its link's fields. The peer still needs the session's windows.
-func sessionPart(flow amqp.Flow) amqp.Flow {
-	return amqp.Flow{
-		NextIncomingID: flow.NextIncomingID, IncomingWindow: flow.IncomingWindow,
-		NextOutgoingID: flow.NextOutgoingID, OutgoingWindow: flow.OutgoingWindow,
-	}
-}
-
-func (e *Enforcer) clientDisposition(performative amqp.Value) error {
-	disposition, err := amqp.DecodeDisposition(performative)
-	if err != nil {
-		return err
-	}
-	return e.judgeState(disposition.State)
-}
-
 func (e *Enforcer) clientDetach(channel uint16, performative amqp.Value) (pass bool, err error) {
 	detach, err := amqp.DecodeDetach(performative)
 	s := e.byClient.get(channel)
@@ -250,5 +224,28 @@ func (e *Enforcer) clientDetach(channel uint16, performative amqp.Value) (pass b
 	l.client = ended
 	e.removeDynamic(l)
 	e.forgetLink(s, l)
-	return !l.hidden, nil
+	if l.refusal != nil && l.direction == policy.Send {
+		s.closed = append(s.closed[max(0, len(s.closed)+1-maxClosed):], l)
+	}
+	if len(l.rejections) > 0 {
+		err = e.queueReply(s, l)
+	}
+	return !l.hidden, err
+}
+
+// maxClosed bounds session.closed.
+const maxClosed = 8
+
+// sender returns the link that a transfer names, or nil. rhea answers a detach at once,
+// and then still sends what it had queued for the link.
+func (s *session) sender(handle uint32) *link {
+	l := s.byClient.get(handle)
+	if l == nil {
+		if i := slices.IndexFunc(s.closed, func(l *link) bool { return l.clientHandle == handle }); i >= 0 {
+			return s.closed[i]
+		}
+	} else if l.direction == policy.Send {
+		return l
+	}
+	return nil
 }

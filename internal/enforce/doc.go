@@ -16,15 +16,18 @@
 //   - The client's attach is judged by the terminus that it asks for (terminus.go, judge.go).
 //     If the broker answers with another address, that is judged too.
 //   - A refused attach never reaches the broker. The Enforcer answers it in the broker's place
-//     with an attach and a detach, between two of the broker's frames (detach.go).
+//     with an attach and a detach, between two of the broker's frames (reply.go).
 //
 // Messages from the client (transfer.go):
 //   - Every transfer counts toward the limit on a message's size.
 //   - Where a message can choose its destination, or its user-id matters, its sections are
 //     parsed as they pass (message.go, scanner.go), and it is judged before its body is sent.
-//   - A refused message closes its link. The broker gets a placeholder for each dropped frame,
-//     so that both peers count the same transfers, and the dropped deliveries are removed from
-//     the broker's dispositions, so that none is reported as accepted (dropped.go).
+//   - A refused message is dropped and settled as rejected (refuse.go, reply.go). The broker never
+//     counts it, so from then on the session's flows (flow.go) and delivery ids (unsettled.go) are
+//     translated between the peers, and the gateway gives the client its credit back.
+//   - A transaction in which anything was refused cannot commit (transaction.go).
+//
+// The broker's errors lose what would send the client to another host (redirect.go).
 //
 // Whatever cannot be parsed, exceeds a limit, or cannot be confined to one link is returned
 // as an error, and the caller then closes the connection.

@@ -204,6 +204,15 @@ func reached(t tester, b []byte) (names []string) {
 	return names
 }
 
+func without(unwanted amqp.Code, frames []byte) (kept []byte) {
+	eachFrame(frames, func(channel uint16, code amqp.Code, v amqp.Value, payload []byte) {
+		if code != unwanted {
+			kept = append(kept, on(channel, raw(v), payload)...)
+		}
+	})
+	return kept
+}
+
 func TestEveryEncodingGetsOneDecision(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		spell := respeller{t}
@@ -242,8 +251,9 @@ func TestEveryEncodingGetsOneDecision(t *testing.T) {
 			wantReached = append(wantReached, key, "by "+user)
 		} else {
 			denied = append(denied, map[bool]Kind{true: KindMessage, false: KindUserID}[userOK])
-			wantClient = append(wantClient, "7 detach h100 amqp:unauthorized-access")
+			wantClient = append(wantClient, "7 disposition d1-1 rejected amqp:unauthorized-access")
 		}
+		r.toClient = without(amqp.CodeFlow, r.toClient) // Their number depends on the frames.
 		r.clientGets(wantClient...)
 		r.deniedAs(denied...)
 		if got := reached(t, r.toBroker); !slices.Equal(got, wantReached) {

@@ -15,31 +15,38 @@ import (
 
 // Limits on one connection. docs/enforcement.md lists them.
 const (
-	maxPerformative = 256 << 10 // a frame up to its payload
-	maxHead         = 256 << 10 // a message up to the end of the last section that is judged
-	maxNesting      = 100       // of the values in a message
-	maxMemory       = 16 << 20  // all that is remembered of sessions, links and messages
-	recordCost      = 1 << 10   // what a session, link or answer counts as, besides its text
-	maxDiscarded    = 1 << 20   // transfer frames on one link after a message was refused
-	maxUncredited   = 64        // transfer frames on one session's refused links
-	denialBurst     = 256
-	denialsASecond  = 10
+	maxPerformative  = 256 << 10 // a frame up to its payload
+	maxHead          = 256 << 10 // a message up to the end of the last section that is judged
+	maxNesting       = 100       // of the values in a message
+	maxMemory        = 16 << 20  // all that is remembered of sessions, links and messages
+	recordCost       = 1 << 10   // what a session, link or answer counts as, besides its text
+	deliveryCost     = 32        // what an unsettled delivery counts as
+	maxOrphans       = 1 << 16   // unsettled deliveries of one session's detached links
+	maxTransactionID = 256       // part 4.5.4 allows only 32 bytes
+	maxControl       = 4 << 10   // a message to a transaction coordinator
+	maxDiscarded     = 1 << 20   // transfer frames of one refused message, or on one closed link
+	maxUncredited    = 64        // transfer frames on one session's refused links
+	denialBurst      = 256
+	denialsASecond   = 10
 )
 
 // An Enforcer follows one connection from just after both opens. One goroutine at a
 // time may call FromClient, and another FromBroker.
 type Enforcer struct {
-	detachReady atomic.Bool // one of detaches may be ready to send
+	replyReady atomic.Bool // one of replies may be ready to send
 
-	mu             sync.Mutex // guards all that follows
-	rules          Rules
-	container      string        // the client's container-id
-	maxFrameSize   uint32        // the largest frame that the client accepts
-	overlooksAbort bool          // as in policy.Traits
-	linksByHandle  bool          // likewise
-	heartbeats     bool          // the broker closes a connection that falls silent
-	memory         int           // the bytes counted toward maxMemory
-	denials        *rate.Limiter // nil until the first denial
+	mu                sync.Mutex // guards all that follows
+	rules             Rules
+	container         string        // the client's container-id
+	maxFrameSize      uint32        // the largest frame that the client accepts
+	brokerFrameSize   uint32        // and the broker
+	recoversFromAbort bool          // the broker is known to discard an aborted delivery and take the next
+	overlooksAbort    bool          // as in policy.Traits
+	linksByHandle     bool          // likewise
+	heartbeats        bool          // the broker closes a connection that falls silent
+	memory            int           // the bytes counted toward maxMemory
+	denials           *rate.Limiter // of links; nil until the first
+	rejections        *rate.Limiter // likewise of messages
 
 	client, broker reader
 	out            Output   // what the call in progress will return
@@ -48,7 +55,9 @@ type Enforcer struct {
 	byClient, byBroker smallMap[uint16, *session] // by each peer's own channel
 	unanswered         []*session                 // begun by the client alone, oldest first
 	dynamic            map[string]int             // addresses that the broker made for links still attached
-	detaches           []pendingDetach            // refusals that the client has yet to be sent
+	replies            []pendingReply             // links about which the client has yet to be told something
+	failed             map[string]*amqp.Error     // by id, the transactions that must not commit, and why
+	partialPosts       bool                       // a message in a transaction may be unfinished
 	keys               [][]byte                   // scratch for a message's routing keys
 }
 
@@ -56,13 +65,21 @@ type Enforcer struct {
 func New(rules Rules, clientOpen, brokerOpen amqp.Open) *Enforcer {
 	named, detected := rules.Dialect.Traits(), policy.DetectDialect(brokerOpen.Property("product")).Traits()
 	return &Enforcer{
-		rules:          rules,
-		container:      clientOpen.ContainerID,
-		maxFrameSize:   max(clientOpen.MaxFrameSize.Or(math.MaxUint32), amqp.MinMaxFrameSize),
-		overlooksAbort: named.OverlooksAbort || detected.OverlooksAbort,
-		linksByHandle:  named.LinksByHandle || detected.LinksByHandle,
-		heartbeats:     brokerOpen.IdleTimeOut.Value > 0,
+		rules:             rules,
+		container:         clientOpen.ContainerID,
+		maxFrameSize:      max(clientOpen.MaxFrameSize.Or(math.MaxUint32), amqp.MinMaxFrameSize),
+		brokerFrameSize:   max(brokerOpen.MaxFrameSize.Or(math.MaxUint32), amqp.MinMaxFrameSize),
+		recoversFromAbort: recoversFromAbort(brokerOpen) && !named.OverlooksAbort,
+		overlooksAbort:    named.OverlooksAbort || detected.OverlooksAbort,
+		linksByHandle:     named.LinksByHandle || detected.LinksByHandle,
+		heartbeats:        brokerOpen.IdleTimeOut.Value > 0,
 	}
+}
+
+// recoversFromAbort recognizes Artemis and Broker-J. RabbitMQ overlooks an abort, and ActiveMQ takes
+// nothing more on that link. An unknown broker might join the refused bytes to the next message.
+func recoversFromAbort(broker amqp.Open) bool {
+	return policy.DetectDialect(broker.Property("product")) == policy.Artemis || broker.Property("qpid.instance_name") != ""
 }
 
 // FromClient takes bytes from the client and returns those for the broker, which may
@@ -78,14 +95,14 @@ func (e *Enforcer) FromClient(p []byte) (Output, *amqp.Error) {
 }
 
 // FromBroker is FromClient for the other direction. It adds the gateway's own frames,
-// so it must also be called, with no bytes, whenever DetachReady reports true.
+// so it must also be called, with no bytes, whenever ReplyReady reports true.
 func (e *Enforcer) FromBroker(p []byte) (Output, *amqp.Error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	var err error
 	for !e.broker.stopped {
-		if e.broker.left == 0 && e.detachReady.Load() {
-			if err = e.sendDetaches(); err != nil {
+		if e.broker.left == 0 && e.replyReady.Load() {
+			if err = e.sendReplies(); err != nil {
 				e.broker.stopped = true
 				break
 			}
@@ -98,9 +115,9 @@ func (e *Enforcer) FromBroker(p []byte) (Output, *amqp.Error) {
 	return e.result(err, amqp.InternalError, "the gateway cannot read a frame from the broker")
 }
 
-// DetachReady reports whether a refusal may be waiting to go to the client. The broker
+// ReplyReady reports whether a refusal may be waiting to go to the client. The broker
 // knows nothing of it and may stay silent, so the caller must not wait for the broker's bytes.
-func (e *Enforcer) DetachReady() bool { return e.detachReady.Load() }
+func (e *Enforcer) ReplyReady() bool { return e.replyReady.Load() }
 
 // result returns what the current call has produced. An error that has no AMQP condition gets the one given.
 func (e *Enforcer) result(err error, condition amqp.Condition, context string) (Output, *amqp.Error) {
@@ -137,9 +154,13 @@ func (e *Enforcer) Regrant(grant *policy.Grant) error {
 // charge counts n more bytes, or fewer, as remembered for a session.
 func (e *Enforcer) charge(s *session, n int) error {
 	s.cost += n
+	return e.chargeConnection(n)
+}
+
+func (e *Enforcer) chargeConnection(n int) error {
 	if e.memory += n; e.memory > maxMemory {
 		return violation(amqp.ResourceLimitExceeded,
-			fmt.Sprintf("the connection's sessions, links and unfinished messages need more than the gateway's limit of %d MiB",
+			fmt.Sprintf("the connection's sessions, links, transactions and unsettled messages need more than the gateway's limit of %d MiB",
 				maxMemory>>20))
 	}
 	return nil

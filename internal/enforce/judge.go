@@ -22,15 +22,31 @@ func (l *link) denyBy(kind Kind, decision policy.Decision) *Denial {
 	return denial
 }
 
-// report tells the operator of a denial. A client that would flood the log is closed instead.
+// withinRate reports whether one more denial may be logged.
+func withinRate(limiter **rate.Limiter) bool {
+	if *limiter == nil {
+		*limiter = rate.NewLimiter(denialsASecond, denialBurst)
+	}
+	return (*limiter).Allow()
+}
+
+// reportMessage tells the operator of a refused message. No number of them closes the
+// connection, because a responder's destinations are chosen by whoever sends it requests.
+func (e *Enforcer) reportMessage(denial *Denial) {
+	switch logged := withinRate(&e.rejections); {
+	case logged && e.rules.Denied != nil:
+		e.rules.Denied(*denial)
+	case !logged && e.rules.Unlogged != nil:
+		e.rules.Unlogged(denial.Kind)
+	}
+}
+
+// report tells the operator of any other denial. A client that would flood the log is closed instead.
 func (e *Enforcer) report(denial *Denial) error {
 	if e.rules.Denied != nil {
 		e.rules.Denied(*denial)
 	}
-	if e.denials == nil {
-		e.denials = rate.NewLimiter(denialsASecond, denialBurst)
-	}
-	if !e.denials.Allow() {
+	if !withinRate(&e.denials) {
 		return violation(amqp.ResourceLimitExceeded, "too many requests were denied, the last because "+denial.Reason)
 	}
 	return nil
@@ -174,46 +190,4 @@ func (e *Enforcer) readKeys(annotations amqp.Value) ([][]byte, error) {
 		}
 	}
 	return e.keys, err
-}
-
-func (e *Enforcer) allowsTransactions() bool {
-	return e.rules.Grant == nil || e.rules.Grant.Allows(policy.Transactions)
-}
-
-// denyTransaction refuses work in a transaction. The client was given no coordinator, so
-// the transaction can only be somebody else's, or one from before a reload.
-func (e *Enforcer) denyTransaction() error {
-	return e.denyConnection(&Denial{Kind: KindTransaction, Reason: `transactions need "allow: [transactions]" in the policy`})
-}
-
-// judgeState lets a client without transactions use only the delivery states of part 3.4.
-func (e *Enforcer) judgeState(state amqp.Value) error {
-	if state.IsNull() || e.allowsTransactions() {
-		return nil
-	}
-	code, _, err := state.Described()
-	if err != nil {
-		return fmt.Errorf("delivery state: %w", err)
-	}
-	if code < amqp.CodeReceived || code > amqp.CodeModified {
-		return e.denyTransaction()
-	}
-	return nil
-}
-
-// judgeUnsettled judges the delivery states with which an attach resumes a link.
-func (e *Enforcer) judgeUnsettled(unsettled amqp.Value) error {
-	return eachEntry(unsettled, func(_, state amqp.Value) error { return e.judgeState(state) })
-}
-
-// judgeAcquisition judges a flow's properties, which can ask for messages in a transaction (part 4.4.3).
-func (e *Enforcer) judgeAcquisition(properties amqp.Value) error {
-	if properties == nil || e.allowsTransactions() {
-		return nil
-	}
-	id, err := properties.Lookup("txn-id")
-	if err == nil && !id.IsNull() {
-		return e.denyTransaction()
-	}
-	return err
 }

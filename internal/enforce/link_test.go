@@ -17,10 +17,12 @@ const (
 func TestAllowedTrafficPassesUnchanged(t *testing.T) {
 	r := newRig(t, Rules{Grant: usual, UserID: "alice"})
 	heartbeat := amqp.AppendFrame(nil, amqp.FrameAMQP, 0, nil, nil)
+	modest := reply(sender(0, ""))
+	modest.MaxMessageSize = 1000
 	var fromClient, fromBroker []byte
 	for _, step := range [][2][]byte{
 		{up(amqp.Begin{}), down(amqp.Begin{RemoteChannel: amqp.Some[uint16](clientChannel)})},
-		{up(sender(0, "")), down(reply(sender(0, "")))},
+		{up(sender(0, "")), down(modest)},
 		{up(receiver(1, "ok")), down(reply(receiver(1, "ok")))},
 		{up(amqp.Flow{Handle: some(1), LinkCredit: some(5)}), down(first(101, 0, false), hello)},
 		{heartbeat, heartbeat},
@@ -97,7 +99,7 @@ func TestTransfersOnARefusedLinkAreLeftOutOfTheCount(t *testing.T) {
 		up(first(1, 1, false), hello), up(amqp.Flow{NextOutgoingID: 3}))
 	r.brokerGets("3 flow in0+0 out0")
 	r.brokerSends(down(amqp.Flow{NextIncomingID: some(0), IncomingWindow: 50}))
-	r.clientGets(refusedSender, refusalDetach, "7 flow in3+50 out0")
+	r.clientGets(refusedSender, refusalDetach, "7 flow in3+0 out0", "7 flow in3+50 out0")
 	r.clientSends(bytes.Repeat(up(first(1, 2, true), hello), maxUncredited))
 	r.closedWith(amqp.TransferLimitExceeded)
 }
@@ -109,7 +111,7 @@ func TestAReusedChannelIsANewSession(t *testing.T) {
 	r.brokerGets("3 begin", "3 attach link1 h1", "3 end", "3 begin")
 	begin := amqp.Begin{RemoteChannel: amqp.Some[uint16](clientChannel)}
 	r.brokerSends(on(8, begin), on(8, amqp.End{}), down(begin))
-	r.clientGets("8 begin", "8 end", "7 begin", refusedSender, refusalDetach)
+	r.clientGets("8 begin", "8 end", "7 begin", refusedSender, refusalDetach, "7 flow in1+0 out0")
 }
 
 func TestWhatTheBrokerBeginsIsJudgedToo(t *testing.T) {
@@ -318,8 +320,8 @@ func TestRegrant(t *testing.T) {
 		t.Fatal(err)
 	}
 	r.clientSends(up(first(0, 0, false), to("new"), hello), up(first(0, 1, false), to("ok"), hello))
-	r.brokerGets("3 transfer h0 d0", "3 transfer h0 d1 more aborted empty")
-	if err := r.Regrant(grant(`receive: [ok.c]`)); err == nil || !strings.Contains(err.Error(), "ok.b") {
+	r.brokerGets("3 transfer h0 d0")
+	if err := r.Regrant(grant(`receive: [ok.c], allow: [anonymous-relay]`)); err == nil || !strings.Contains(err.Error(), "ok.b") {
 		t.Errorf("taking away an attached link: %v", err)
 	}
 	if err := r.Regrant(nil); err != nil {

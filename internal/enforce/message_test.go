@@ -17,70 +17,6 @@ func bySubject(t tester) *rig {
 	return r
 }
 
-func TestARefusedMessageClosesItsLinkAndKeepsTheCounts(t *testing.T) {
-	for dialect, standIns := range map[policy.Dialect][]string{
-		policy.Plain:    {"3 transfer h0 d0 more empty", "3 transfer h0 more aborted empty", "3 transfer h0 d1 more aborted empty"},
-		policy.RabbitMQ: {"3 transfer h0 d0 more filler", "3 transfer h0 more filler", "3 transfer h0 more filler"},
-	} {
-		t.Run(dialect.String(), func(t *testing.T) {
-			r := begun(t, Rules{Grant: usual, Dialect: dialect})
-			r.attached(sender(0, ""))
-			r.attached(sender(1, "ok"))
-			r.clientSends(up(first(0, 0, true), to("secret")))
-			r.clientGets("7 detach h100 amqp:unauthorized-access")
-			r.clientSends(up(amqp.Transfer{}, hello), up(first(0, 1, false), to("ok"), hello), up(first(1, 2, false), hello),
-				up(amqp.Flow{NextOutgoingID: 4, Handle: some(0)}), up(amqp.Detach{}))
-			r.brokerGets(append(standIns, "3 transfer h1 d2", "3 flow in0+0 out4", "3 detach h0")...)
-			r.brokerSends(down(amqp.Flow{NextIncomingID: some(4), Handle: some(100)}), down(amqp.Flow{Handle: some(101)}),
-				down(amqp.Detach{Handle: 100}))
-			r.clientGets("7 flow in4+0 out0", "7 flow in0+0 out0 h101")
-			r.deniedAs(KindMessage)
-
-			r.denied = nil
-			r.attached(sender(0, ""))
-			r.clientSends(up(first(0, 3, false), to("ok"), hello))
-			r.brokerGets("3 transfer h0 d3")
-		})
-	}
-}
-
-func TestADroppedMessageIsNeverSaidToBeAccepted(t *testing.T) {
-	r := bySubject(t)
-	r.attached(sender(1, "ok"))
-	const start = 1<<32 - 3 // the ids wrap around
-	for i, handle := range []uint32{1, 0, 0, 1, 1, 0, 1} {
-		r.clientSends(up(first(handle, start+uint32(i), false), subject("secret")))
-	}
-	r.clientGets("7 detach h100 amqp:unauthorized-access")
-	accept := func(role amqp.Role, first, last uint32) []byte {
-		return down(amqp.Disposition{Role: role, First: first, Last: some(last), State: amqp.Composite(amqp.CodeAccepted)})
-	}
-	r.brokerSends(accept(amqp.Receiver, start, 3))
-	r.clientGets("7 disposition d4294967293-4294967293 accepted", "7 disposition d0-1 accepted", "7 disposition d3-3 accepted")
-	r.brokerSends(accept(amqp.Receiver, 2, 2), accept(amqp.Receiver, 0, 1), accept(amqp.Sender, 2, 2))
-	r.clientGets("7 disposition d0-1 accepted", "7 disposition d2-2 accepted")
-
-	r.clientSends(up(first(1, 1<<30+10, false), hello), up(first(1, 2, false), hello))
-	r.brokerSends(accept(amqp.Receiver, 2, 2))
-	r.clientGets("7 disposition d2-2 accepted")
-}
-
-func TestTheClientGetsOneDetachInTheRightPlace(t *testing.T) {
-	r := begun(t, Rules{Grant: usual})
-	presettled := first(0, 0, false)
-	presettled.Settled = true
-	r.clientSends(up(sender(0, "")), up(presettled, to("secret")))
-	r.clientGets()
-	r.brokerSends(down(reply(sender(0, ""))))
-	r.clientGets("7 attach link0 h100", "7 detach h100 amqp:unauthorized-access")
-
-	r.denied = nil
-	r.attached(sender(1, ""))
-	r.brokerSends(down(amqp.Detach{Handle: 101}))
-	r.clientSends(up(first(1, 1, false), to("secret")))
-	r.clientGets("7 detach h101")
-}
-
 func TestMessagesThatAreRefused(t *testing.T) {
 	cc := amqp.Symbol("x-cc")
 	keys := func(key string) amqp.Value { return amqp.List(amqp.Text("ok"), amqp.Text(key)) }
@@ -107,7 +43,7 @@ func TestMessagesThatAreRefused(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			r := bySubject(t)
 			r.clientSends(c.frame)
-			r.brokerGets("3 transfer h0 d0 more filler")
+			r.brokerGets()
 			r.deniedAs(c.kind)
 		})
 	}
@@ -165,8 +101,8 @@ func TestInterleavedDeliveriesAreJudgedApart(t *testing.T) {
 	cut := len(good) - 6
 	r.clientSends(up(first(0, 0, true), good[:cut]), up(first(1, 1, true), bad[:cut]),
 		up(amqp.Transfer{Handle: 1}, bad[cut:], hello), up(amqp.Transfer{Handle: 0}, good[cut:], hello))
-	r.brokerGets("3 transfer h0 d0 more", "3 transfer h1 d1 more", "3 transfer h1 more filler", "3 transfer h0")
-	r.clientGets("7 detach h101 amqp:unauthorized-access")
+	r.brokerGets("3 transfer h0 d0 more", "3 transfer h1 d1 more", "3 transfer h0")
+	r.clientGets("7 disposition d1-1 rejected amqp:unauthorized-access", "7 flow in1+0 out0", "7 flow in1+0 out0 h101", "7 detach h101 amqp:unauthorized-access")
 }
 
 func TestAContinuationCannotBeginAnotherDelivery(t *testing.T) {
@@ -181,7 +117,7 @@ func TestAnAbortMeansTheSameToABrokerThatOverlooksIt(t *testing.T) {
 	r.clientSends(up(first(0, 0, true), subject("ok")), up(abort, subject("secret")), up(first(0, 1, false), subject("ok")))
 	r.brokerGets("3 transfer h0 d0 more", "3 transfer h0 aborted empty", "3 transfer h0 d1")
 	r.clientSends(up(first(0, 2, true), annotations()), up(abort, subject("secret")))
-	r.brokerGets("3 transfer h0 d2 more", "3 transfer h0 more filler")
+	r.brokerGets("3 transfer h0 d2 more")
 }
 
 func TestSizeCountsAcrossFrames(t *testing.T) {
@@ -191,7 +127,7 @@ func TestSizeCountsAcrossFrames(t *testing.T) {
 	r.clientSends(up(first(0, 0, true), half), up(amqp.Transfer{}, half),
 		up(first(0, 1, true), half), up(amqp.Transfer{}, half, []byte{1}))
 	r.brokerGets("3 transfer h0 d0 more", "3 transfer h0", "3 transfer h0 d1 more", "3 transfer h0 more aborted empty")
-	r.clientGets("7 detach h100 amqp:link:message-size-exceeded")
+	r.deniedAs(KindMessageSize)
 }
 
 func TestUserID(t *testing.T) {
@@ -258,9 +194,9 @@ func TestAMessageIsNeitherCopiedNorAllocatedFor(t *testing.T) {
 	r.attached(sender(0, ""))
 	message := slices.Concat(annotations(amqp.Symbol("x-cc"), amqp.List(amqp.Text("ok.copy"))),
 		amqp.Properties{UserID: []byte("alice"), To: amqp.Text("ok")}.Encode(), hello)
-	accepted := amqp.Disposition{State: amqp.Composite(amqp.CodeAccepted)}
+	accepted := amqp.Disposition{Role: amqp.Receiver, State: amqp.Composite(amqp.CodeAccepted)}
 	fromClient := slices.Concat(up(first(0, 0, false), message), up(accepted), up(amqp.Flow{}))
-	fromBroker := slices.Concat(down(first(101, 0, false), message), down(accepted), down(amqp.Flow{}))
+	fromBroker := slices.Concat(down(first(101, 0, false), message), accept(0, 0), down(amqp.Flow{}))
 	same := func(out Output, p []byte) bool { return len(out.Bytes()) == len(p) && &out.Bytes()[0] == &p[0] }
 	allocations := testing.AllocsPerRun(100, func() {
 		toBroker, _ := r.FromClient(fromClient)

@@ -56,8 +56,18 @@ const (
 )
 
 // begun returns a rig with one session.
-func begun(t tester, rules Rules) *rig {
+func begun(t tester, rules Rules) *rig { return begunAt(t, rules, amqp.Open{}) }
+
+func product(name string) amqp.Open {
+	return amqp.Open{Properties: amqp.Map(amqp.Symbol("product"), amqp.Text(name))}
+}
+
+var artemis = product("apache-activemq-artemis")
+
+// begunAt is begun for a broker that sent this open.
+func begunAt(t tester, rules Rules, broker amqp.Open) *rig {
 	r := newRig(t, rules)
+	r.Enforcer = New(r.rules, amqp.Open{}, broker)
 	r.clientSends(up(amqp.Begin{}))
 	r.brokerSends(down(amqp.Begin{RemoteChannel: amqp.Some[uint16](clientChannel)}))
 	r.toBroker, r.toClient = nil, nil
@@ -88,7 +98,7 @@ func (r *rig) feed(input []byte, filter func([]byte) (Output, *amqp.Error), to *
 
 func (r *rig) clientSends(frames ...[]byte) {
 	r.feed(slices.Concat(frames...), r.FromClient, &r.toBroker)
-	if r.DetachReady() {
+	if r.ReplyReady() {
 		r.brokerSends()
 	}
 }
@@ -181,6 +191,19 @@ func eachFrame(b []byte, visit func(channel uint16, code amqp.Code, performative
 	}
 }
 
+func summarizeState(state amqp.Value) string {
+	code := stateCode(state)
+	fields := state.Fields(code)
+	if code == amqp.CodeTransactionalState {
+		id := amqp.OrZero(&fields, "txn-id", amqp.Value.Binary)
+		return fmt.Sprintf("in %s %s", id, summarizeState(fields.Raw("outcome")))
+	}
+	if reason, err := amqp.DecodeErrorField(fields.Raw("error")); err == nil {
+		return fmt.Sprint(code, " ", reason.Condition)
+	}
+	return code.String()
+}
+
 // summarize describes frames in a way that does not depend on their encoding.
 func summarize(b []byte) (lines []string) {
 	left := eachFrame(b, func(channel uint16, code amqp.Code, v amqp.Value, payload []byte) {
@@ -208,11 +231,9 @@ func summarize(b []byte) (lines []string) {
 			add(t.More, "more")
 			add(t.Aborted, "aborted")
 			add(len(payload) == 0, "empty")
-			add(string(payload) == "\x00", "filler")
 		case amqp.CodeDisposition:
 			d, _ := amqp.DecodeDisposition(v)
-			state, _, _ := d.State.Described()
-			add(true, fmt.Sprintf("d%d-%d %v", d.First, d.Last.Or(d.First), state))
+			add(true, fmt.Sprintf("d%d-%d %s", d.First, d.Last.Or(d.First), summarizeState(d.State)))
 		case amqp.CodeDetach:
 			d, _ := amqp.DecodeDetach(v)
 			add(true, fmt.Sprintf("h%d", d.Handle))

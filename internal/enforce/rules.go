@@ -18,6 +18,10 @@ type Rules struct {
 	NoUserID bool
 	// Denied, if set, is told of each denial. It must not call Regrant.
 	Denied func(Denial)
+	// Unlogged, if set, is told in place of Denied of refused messages that come too fast to be logged.
+	Unlogged func(Kind)
+	// KeepRedirects lets a broker's errors name other hosts to a client that has a Grant.
+	KeepRedirects bool
 }
 
 // JudgeLink decides on a link. If it returns a check, each message on the link must pass that too.
@@ -38,7 +42,7 @@ func (r *Rules) JudgeLink(link policy.Link) (*policy.MessageCheck, *Denial) {
 
 // JudgeSize decides on a message to an address, of which size bytes are known so far.
 func (r *Rules) JudgeSize(address string, size uint64) *Denial {
-	limit := r.maxMessageSize()
+	limit := r.MaxMessageSize()
 	if limit == 0 || size <= limit {
 		return nil
 	}
@@ -46,8 +50,8 @@ func (r *Rules) JudgeSize(address string, size uint64) *Denial {
 		Reason: fmt.Sprintf("the message is larger than the policy's limit of %d bytes", limit)}
 }
 
-// maxMessageSize returns 0 if there is no limit.
-func (r *Rules) maxMessageSize() uint64 {
+// MaxMessageSize returns the limit that JudgeSize applies, or 0 if there is none.
+func (r *Rules) MaxMessageSize() uint64 {
 	if r.Grant == nil {
 		return 0
 	}

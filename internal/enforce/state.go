@@ -29,19 +29,27 @@ type session struct {
 	unanswered         []*link                  // attached by the client alone, oldest first
 	offered            []*link                  // attached by the broker alone
 
-	refusals     uint32    // links refused so far
-	uncredited   uint32    // transfer frames on refused links, which the client counts and the broker does not
-	dropped      []idRange // deliveries that the broker will never complete, in order
-	detachesSent int       // how many links of byBroker have detachSent set
+	// Each peer's windows as it would state them now, in its own numbers.
+	clientWindow, brokerWindow window
+
+	refusals   uint32  // links refused so far
+	uncredited int     // transfer frames on those links
+	dropped    uint32  // transfer frames that the client counts and the broker does not
+	closed     []*link // the last few that the gateway closed and the client then detached
+
+	unsettled  unsettledList
+	renumbered bool   // flows, dispositions and delivery ids are translated, because of a refusal
+	numbered   bool   // nextID is known
+	nextID     uint32 // the delivery id that the broker expects
 }
 
 // A link is what is remembered of an AMQP link until both peers have detached it.
 type link struct {
-	name           string
-	direction      policy.Direction
-	client, broker phase
-	brokerHandle   uint32
-	cost           int
+	name                       string
+	direction                  policy.Direction
+	client, broker             phase
+	clientHandle, brokerHandle uint32
+	cost                       int
 
 	// termini holds the broker's end as the client asked for it and,
 	// if that differs, as the broker says it is. Both must be allowed.
@@ -49,13 +57,21 @@ type link struct {
 	checks  []*policy.MessageCheck // each message on the link must pass these
 	dynamic string                 // the address that the broker made for it
 
-	refusal    *amqp.Error // why the link, or a message on it, was refused
+	refusal    *amqp.Error // why the link was refused, or is being closed
 	hidden     bool        // it was refused at attach, and the broker never saw it
 	detachSent bool        // the gateway has sent the client a detach in the broker's place
-	delivery   delivery
-	unfinished bool                  // the broker has seen a delivery begin and not end
-	discarded  int                   // transfer frames since refusal
-	abandoned  amqp.Optional[uint32] // a delivery that an earlier link of this name left unfinished
+	echoed     bool        // the client answered the flow that went before that detach
+	queued     bool        // it is among Enforcer.replies
+
+	// The rest is for a link on which the client sends.
+	noRejections bool // its source lists outcomes, and rejected is not one
+	delivery     delivery
+	unfinished   bool                  // the broker has seen a delivery begin and not end
+	discarded    int                   // transfer frames dropped since the link last took a message
+	abandoned    amqp.Optional[uint32] // a delivery that an earlier link of this name left unfinished
+	awaited      int                   // deliveries for which the broker owes an outcome
+	rejections   []rejection           // what the client has yet to be sent
+	credit       credit
 }
 
 type linkKey struct {
@@ -64,6 +80,15 @@ type linkKey struct {
 }
 
 func (l *link) key() linkKey { return linkKey{l.name, l.direction} }
+
+func (l *link) isCoordinator() bool {
+	for i := range l.termini {
+		if l.termini[i].Coordinator {
+			return true
+		}
+	}
+	return false
+}
 
 func (e *Enforcer) newSession() (*session, error) {
 	s := new(session)
@@ -75,7 +100,7 @@ func (e *Enforcer) forgetSession(s *session) {
 	if s.client != ended || s.broker != ended {
 		return
 	}
-	e.detaches = slices.DeleteFunc(e.detaches, func(a pendingDetach) bool { return a.session == s })
+	e.replies = slices.DeleteFunc(e.replies, func(a pendingReply) bool { return a.session == s })
 	e.memory -= s.cost
 }
 
@@ -87,6 +112,7 @@ func (e *Enforcer) forgetLink(s *session, l *link) {
 	if s.byName.get(l.key()) == l {
 		s.byName.remove(l.key())
 	}
+	e.orphan(s, l)
 	_ = e.charge(s, -l.cost)
 }
 

@@ -68,6 +68,12 @@ func (e *Enforcer) readTerminus(attach amqp.Attach, direction policy.Direction) 
 	return end, nil
 }
 
+// excludesRejected reports whether a source lists the outcomes that it supports, and rejected is not one.
+func excludesRejected(source amqp.Value) bool {
+	s, err := amqp.DecodeSource(source)
+	return err == nil && len(s.Outcomes) > 0 && !slices.Contains(s.Outcomes, "amqp:rejected:list")
+}
+
 // readProperties reads a link's properties. A value that is not text becomes "".
 func readProperties(properties amqp.Value) (map[string]string, error) {
 	var read map[string]string

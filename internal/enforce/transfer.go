@@ -1,12 +1,11 @@
 package enforce
 
 import (
+	"bytes"
 	"encoding/binary"
-	"errors"
 	"fmt"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
-	"github.com/amqp-gw/amqp-gw/policy"
 )
 
 // batchFormat is the message-format of Azure's batches: each data section holds a message.
@@ -14,22 +13,30 @@ const batchFormat = 0x80013700
 
 // A delivery is the message that a client is sending on a link.
 type delivery struct {
-	open     bool // more frames will follow
-	settled  bool
-	scanned  bool // its sections are read
-	id       uint32
-	format   uint32
-	size     uint64
-	message  *message // kept from one delivery to the next
-	headCost int      // the memory that message retains, as last counted
+	open         bool // more frames will follow
+	aborted      bool // by the client
+	settled      bool
+	scanned      bool // its sections are read
+	control      bool // it is for a transaction coordinator
+	passed       bool // the broker has been sent a frame of it
+	transacted   bool
+	id, brokerID uint32
+	format       uint32
+	size         uint64
+	message      *message // kept from one delivery to the next
+	headCost     int      // the memory that message retains, as last counted
+
+	transaction []byte // its txn-id, if it is transacted
+	body        []byte // the message so far, if it is for a coordinator
+	refusal     *amqp.Error
 }
 
 // A transfer is the client's transfer frame in progress.
 type transfer struct {
-	session  *session
-	link     *link // nil once the rest of the frame is to be dropped
-	handle   uint32
-	withheld []byte // the frame so far, while its message awaits judgement
+	session      *session
+	link         *link      // nil once the rest of the frame is to be dropped
+	performative amqp.Value // as the broker is to get it; kept only for a coordinator
+	withheld     []byte     // the frame so far, while its message awaits judgement
 }
 
 // clientTransfer acts on the start of a transfer frame.
@@ -49,29 +56,55 @@ func (e *Enforcer) clientTransfer(f frame) error {
 	if err != nil {
 		return err
 	}
-	l := s.byClient.get(t.Handle)
-	if l == nil || l.direction != policy.Send {
+	l := s.sender(t.Handle)
+	if l == nil {
 		return violation(amqp.UnattachedHandle, fmt.Sprintf("a transfer names handle %d, which is not an attached sender", t.Handle))
 	}
 	if err := e.judgeState(t.State); err != nil {
 		return err
 	}
-	e.transfer = transfer{session: s, link: l, handle: t.Handle}
-	if err := e.track(l, &t); err != nil {
+	e.transfer = transfer{session: s, link: l}
+	if err := e.track(s, l, &t); err != nil {
 		return err
 	}
-	e.expireDropped(s, l.delivery.id)
-	if l.refusal != nil {
+	d := &l.delivery
+	if d.refusal != nil || l.refusal != nil && !d.passed {
 		return e.discard()
 	}
 	if t.Aborted {
 		return e.abort(&t)
 	}
-	l.delivery.size += uint64(len(payload)) + uint64(e.client.left)
+	d.size += uint64(len(payload)) + uint64(e.client.left)
 	if denial := e.judgeTransfer(l, &t); denial != nil {
 		return e.refuseMessage(denial)
 	}
-	return e.forward(f.plainHeader(), f.body(), payload)
+	header, piece := f.plainHeader(), f.body()
+	if t.DeliveryID.Set && d.brokerID != d.id {
+		if header, performative, err = e.renumber(f, performative, d.brokerID); err != nil {
+			return err
+		}
+		piece = payload
+	}
+	if d.control {
+		e.transfer.performative = bytes.Clone(performative)
+	}
+	return e.forward(header, piece, payload)
+}
+
+// renumber returns a transfer frame up to its payload, and its performative, with another delivery id.
+func (e *Enforcer) renumber(f frame, old amqp.Value, id uint32) (start []byte, performative amqp.Value, err error) {
+	const deliveryIDField = 1
+	if performative, err = old.WithField(deliveryIDField, amqp.Uint(id)); err != nil {
+		return nil, nil, err
+	}
+	// A lower id takes no more room, except just after the client's ids have wrapped around.
+	size := uint64(amqp.FrameHeaderSize+len(performative)) + uint64(f.Size-f.BodyOffset) - uint64(len(old))
+	if size > uint64(max(f.Size, e.brokerFrameSize)) {
+		return nil, nil, violation(amqp.FrameSizeTooSmall, "a renumbered transfer does not fit the broker's max-frame-size")
+	}
+	start = amqp.AppendFrame(nil, amqp.FrameAMQP, f.Channel, performative, nil)
+	binary.BigEndian.PutUint32(start, uint32(size))
+	return start, performative, nil
 }
 
 // clientPayload acts on more of a transfer frame's payload.
@@ -84,7 +117,7 @@ func (e *Enforcer) clientPayload(p []byte) error {
 
 // track follows where deliveries begin and end. Some brokers tell that from the delivery-id
 // and not from the more flag, so it refuses a transfer in which the two disagree.
-func (e *Enforcer) track(l *link, t *amqp.Transfer) error {
+func (e *Enforcer) track(s *session, l *link, t *amqp.Transfer) error {
 	d := &l.delivery
 	switch {
 	case d.open && (t.DeliveryID.Or(d.id) != d.id || t.MessageFormat.Or(d.format) != d.format):
@@ -93,10 +126,15 @@ func (e *Enforcer) track(l *link, t *amqp.Transfer) error {
 		d.settled = d.settled || t.Settled
 	case !t.DeliveryID.Set:
 		return violation(amqp.InvalidField, "the first transfer of a delivery has no delivery-id")
-	case t.DeliveryID == l.abandoned:
+	case l.refusal == nil && amqp.Some(s.brokerID(t.DeliveryID.Value)) == l.abandoned:
 		return violation(amqp.InvalidField, fmt.Sprintf("a new delivery has the id of unfinished delivery %d", t.DeliveryID.Value))
 	default:
 		d.id, d.format, d.settled, d.size = t.DeliveryID.Value, t.MessageFormat.Value, t.Settled, 0
+		d.control, d.passed, d.transacted, d.body, d.refusal = l.isCoordinator(), false, false, d.body[:0], nil
+		if l.refusal != nil {
+			break
+		}
+		d.brokerID, l.discarded = s.brokerID(d.id), 0
 		if d.scanned = len(l.checks) > 0 || e.checksUserID(); d.scanned {
 			if d.message == nil {
 				d.message = new(message)
@@ -104,8 +142,12 @@ func (e *Enforcer) track(l *link, t *amqp.Transfer) error {
 			d.message.reset(d.format == batchFormat, e.lastJudged())
 		}
 	}
-	d.open = t.More && !t.Aborted
-	return nil
+	d.open, d.aborted = t.More && !t.Aborted, t.Aborted
+	s.clientWindow.nextOutgoingID++
+	if !d.open {
+		l.credit.sent++
+	}
+	return e.trackTransaction(d, t.State)
 }
 
 // judgeTransfer decides what can be decided without the payload.
@@ -117,7 +159,7 @@ func (e *Enforcer) judgeTransfer(l *link, t *amqp.Transfer) *Denial {
 	switch {
 	case !d.scanned && len(l.checks) > 0:
 		return l.deny(KindMessage, "the message began before the policy applied, and cannot be judged; send it anew")
-	case !d.scanned && e.rules.maxMessageSize() == 0:
+	case !d.scanned && e.rules.MaxMessageSize() == 0:
 	case resumes(t):
 		return l.deny(KindMessage, "a resumed delivery cannot be judged, as the broker may hold a part of it; send the message anew")
 	case d.scanned && d.format != 0 && d.format != batchFormat:
@@ -138,7 +180,7 @@ func resumes(t *amqp.Transfer) bool {
 
 // forward reads payload, which is the end of piece, and then passes on that piece of a transfer frame.
 // A frame is withheld until its message is judged or the frame ends, so a refusal can always
-// replace the whole of it. Earlier frames have passed, but with no body in them.
+// drop the whole of it. Earlier frames have passed, but with no body in them.
 func (e *Enforcer) forward(header, piece, payload []byte) error {
 	x := &e.transfer
 	d := &x.link.delivery
@@ -147,15 +189,39 @@ func (e *Enforcer) forward(header, piece, payload []byte) error {
 		if err := e.scan(payload, frameEnds && !d.open); err != nil {
 			return e.refuseMessage(err)
 		}
-		if !d.message.judged && !frameEnds {
-			x.withheld = append(append(x.withheld, header...), piece...)
-			return nil
-		}
+	}
+	if d.control {
+		return e.forwardControl(payload)
+	}
+	if d.scanned && !d.message.judged && !frameEnds {
+		x.withheld = append(append(x.withheld, header...), piece...)
+		return nil
+	}
+	if err := e.notePassed(); err != nil {
+		return err
 	}
 	e.out.add(x.withheld)
 	e.out.add(header)
 	e.out.add(piece)
-	x.withheld, x.link.unfinished = nil, d.open
+	x.withheld = nil
+	return nil
+}
+
+// notePassed records that the current transfer frame goes to the broker.
+func (e *Enforcer) notePassed() error {
+	s, l := e.transfer.session, e.transfer.link
+	d := &l.delivery
+	first := !d.passed
+	d.passed, l.unfinished = true, d.open
+	if first {
+		s.useID(d.brokerID)
+	}
+	switch settled := d.settled || d.aborted; {
+	case first && !settled:
+		return e.addUnsettled(s, l)
+	case !first && settled:
+		return e.dropUnsettled(s, l)
+	}
 	return nil
 }
 
@@ -188,68 +254,11 @@ func (e *Enforcer) abort(t *amqp.Transfer) error {
 			return e.refuseMessage(err)
 		}
 	}
-	t.More = false
+	if t.More = false; t.DeliveryID.Set {
+		t.DeliveryID.Value = x.link.delivery.brokerID
+	}
 	e.out.addFrame(x.session.clientChannel, t.Encode(), nil)
-	x.link.unfinished, x.link = false, nil
-	return nil
-}
-
-// refuseMessage acts on a *Denial of the current transfer's message: it drops the message
-// and closes its link. It returns any other error, which closes the connection.
-func (e *Enforcer) refuseMessage(err error) error {
-	denial, ok := errors.AsType[*Denial](err)
-	if !ok {
-		return err
-	}
-	x := &e.transfer
-	s, l := x.session, x.link
-	if inner, ok := errors.AsType[batchError](err); ok {
-		return e.denyConnection(inner.Denial)
-	}
-	if err := e.report(denial); err != nil {
-		return err
-	}
-	l.refusal = denial.reason()
-	if err := e.discard(); err != nil {
-		return err
-	}
-	return e.queueDetach(s, l)
-}
-
-// discard drops the current transfer frame, whose link is refused.
-func (e *Enforcer) discard() error {
-	x := e.transfer
-	e.transfer = transfer{}
-	s, l := x.session, x.link
-	if l.hidden {
-		s.uncredited++
-	} else {
-		l.discarded++
-		e.sendPlaceholder(x)
-	}
-	if s.uncredited > maxUncredited || l.discarded > maxDiscarded {
-		return violation(amqp.TransferLimitExceeded,
-			"the client goes on sending on a link that was closed because "+l.refusal.Description)
-	}
-	return e.noteDropped(s, l.delivery.id)
-}
-
-// sendPlaceholder sends the broker a frame with no message in the place of a dropped one, so that both
-// peers count the same frames and deliveries and nothing needs renumbering. It always says
-// "more", so that even a broker which overlooks an abort never completes the delivery; the
-// client's detach then discards it. For RabbitMQ, which does not count deliveries and wants a
-// payload, all the frames continue one delivery.
-func (e *Enforcer) sendPlaceholder(x transfer) {
-	l, d := x.link, &x.link.delivery
-	t := amqp.Transfer{Handle: x.handle, More: true, Aborted: !d.open && !e.overlooksAbort}
-	if !l.unfinished {
-		t.DeliveryID, t.MessageFormat, t.Settled = amqp.Some(d.id), amqp.Some[uint32](0), d.settled
-		t.DeliveryTag = binary.BigEndian.AppendUint32([]byte("amqp-gw:"), d.id)
-	}
-	var payload []byte
-	if e.overlooksAbort {
-		payload = []byte{0}
-	}
-	l.unfinished = !t.Aborted
-	e.out.addFrame(x.session.clientChannel, t.Encode(), payload)
+	err := e.notePassed()
+	x.link = nil
+	return err
 }

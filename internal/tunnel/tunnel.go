@@ -208,7 +208,7 @@ func (t *Tunnel) relay(from, to *leg) (quiet bool) {
 
 // sendToBroker passes on bytes from the client.
 func (t *Tunnel) sendToBroker(p []byte) {
-	if t.pass(&t.broker, p, (*enforce.Enforcer).FromClient) && t.enforcer.DetachReady() {
+	if t.pass(&t.broker, p, (*enforce.Enforcer).FromClient) && t.enforcer.ReplyReady() {
 		t.sendToClient(nil)
 	}
 }

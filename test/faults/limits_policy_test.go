@@ -66,7 +66,7 @@ func TestTheLimitOnFramesAfterARefusedMessage(t *testing.T) {
 	client.Send(wire.Begin(), attach("orders", 0, amqp.Sender)).ExpectFrame(amqp.CodeBegin)
 	client.ExpectFrame(amqp.CodeAttach)
 	first := amqp.Transfer{DeliveryID: amqp.Some[uint32](0), More: true}.Encode()
-	client.Send(amqp.AppendFrame(nil, amqp.FrameAMQP, 0, first, make([]byte, 200))).ExpectFrame(amqp.CodeDetach)
+	client.Send(amqp.AppendFrame(nil, amqp.FrameAMQP, 0, first, make([]byte, 200))).ExpectFrame(amqp.CodeFlow)
 	before, more := g.footprint(t), wire.Frame(amqp.Transfer{More: true}.Encode())
 	before.files++ // the epoll set that the open connection waits in once it is quiet
 
