@@ -65,6 +65,8 @@ type ServeOptions struct {
 	Detach func(policy.Link)
 	// CheckSize may refuse a request of so many bytes, with a sentence for the client.
 	CheckSize func(size int) error
+	// MaxSize returns the most bytes that CheckSize admits, or 0 for no limit. Each link announces it to the client.
+	MaxSize func() uint64
 	// Changed is called when a request may have changed the account's password or credentials,
 	// before the client hears of it.
 	Changed func()
@@ -105,7 +107,9 @@ func (s *Session) Serve(ctx context.Context, conn net.Conn, open []byte, options
 		n.replies.awaitTaken(ctx, replyGrace)
 		end(reason)
 	})
-	err = endpoint.Serve(ctx, conn, opened, endpoint.Config{Handler: n, Credit: credit, MaxMessageSize: maxRequestBytes})
+	err = endpoint.Serve(ctx, conn, opened, endpoint.Config{
+		Handler: n, Credit: credit, MaxMessageSize: maxRequestBytes, HandlerLimit: options.MaxSize,
+	})
 	end(nil)
 	if worker.Wait(); panicked != "" {
 		panic(panicked) // on the caller's goroutine, where it can be recovered

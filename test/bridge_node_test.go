@@ -270,7 +270,11 @@ func TestThePolicyHoldsAtTheSacredNode(t *testing.T) {
 	alice := peers.GoAMQP.MustConnect(t, g.Dial("alice", "pw"))
 	_, err = alice.Listen("")
 	wantFailure(t, err, "link", "amqp:unauthorized-access")
-	_, err = alice.Request("$sacred", peers.Message{Body: uploadXML(strings.Repeat("k", 1024), longAgo), ReplyTo: "replies"})
+	large := peers.Message{Body: uploadXML(strings.Repeat("k", 1024), longAgo), ReplyTo: "replies"}
+	if _, err = alice.Request("$sacred", large); !strings.Contains(peers.AsFailure(t, err).Description, "exceeds max of 1024") {
+		t.Errorf("go-amqp heeds the size that a link announces, but got %v", err)
+	}
+	_, err = peers.Proton.MustConnect(t, g.Dial("alice", "pw")).Request("$sacred", large)
 	wantFailure(t, err, "delivery", "amqp:link:message-size-exceeded")
 	askSacred(t, alice, downloadXML, "550")
 

@@ -70,7 +70,8 @@ func (n *Node) serve() (result tunnel.Result) {
 		}
 	}()
 	hooks := beepbridge.ServeOptions{
-		KeepAlive: n.options.KeepAlive, Attach: n.attach, Detach: n.detach, CheckSize: n.checkSize, Changed: n.options.Changed,
+		KeepAlive: n.options.KeepAlive, Attach: n.attach, Detach: n.detach, CheckSize: n.checkSize, MaxSize: n.maxSize,
+		Changed: n.options.Changed,
 	}
 	switch err := n.options.Session.(*beepbridge.Session).Serve(n.ctx, &n.client, n.options.OpenFrame, hooks); {
 	case err == nil:
@@ -135,6 +136,12 @@ func (n *Node) checkSize(size int) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return n.report(n.options.Rules.JudgeSize(beepbridge.Address, uint64(size)))
+}
+
+func (n *Node) maxSize() uint64 {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.options.Rules.MaxMessageSize()
 }
 
 type countedStream struct {

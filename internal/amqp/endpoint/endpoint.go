@@ -38,8 +38,20 @@ type Config struct {
 	Credit uint32
 	// MaxMessageSize bounds a message from the client; 1 MiB by default.
 	MaxMessageSize uint32
+	// HandlerLimit, if set, returns the size above which the handler now rejects messages, or 0.
+	// An attach announces that if it is the lower one. It must not block.
+	HandlerLimit func() uint64
 	// IdleTimeout is how long the client may be silent; two minutes by default.
 	IdleTimeout time.Duration
+}
+
+// announcedSize returns the max-message-size for an attach.
+func (c Config) announcedSize() uint64 {
+	own := uint64(c.MaxMessageSize)
+	if c.HandlerLimit == nil {
+		return own
+	}
+	return min(own, cmp.Or(c.HandlerLimit(), own))
 }
 
 func (c Config) withDefaults() Config {

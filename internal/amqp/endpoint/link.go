@@ -148,7 +148,7 @@ func (l *link) answer(theirs amqp.Attach) amqp.Attach {
 	ours := amqp.Attach{Name: theirs.Name, Handle: l.handle, Role: !l.role, SndSettleMode: theirs.SndSettleMode}
 	address := amqp.TextOrNull(l.node.Address)
 	if l.role == amqp.Sender {
-		ours.Source, ours.MaxMessageSize = theirs.Source, uint64(l.session.conn.MaxMessageSize)
+		ours.Source, ours.MaxMessageSize = theirs.Source, l.session.conn.announcedSize()
 		if l.admitted {
 			ours.Target = amqp.Target{Address: address, Dynamic: l.node.Dynamic}.Encode()
 		}
