@@ -203,3 +203,19 @@ func FuzzDecode(f *testing.F) {
 		}
 	})
 }
+
+func TestWithFieldKeepsTheOtherFieldsBytes(t *testing.T) {
+	zero := amqp.Value{0x43} // shorter than what Uint writes
+	old := amqp.Composite(amqp.CodeTransfer, zero, amqp.Uint(300), amqp.Text("x"))
+	for index, want := range map[int]amqp.Value{
+		1: amqp.Composite(amqp.CodeTransfer, zero, amqp.Uint(7), amqp.Text("x")),
+		4: amqp.Composite(amqp.CodeTransfer, zero, amqp.Uint(300), amqp.Text("x"), nil, amqp.Uint(7)),
+	} {
+		if got, err := old.WithField(index, amqp.Uint(7)); err != nil || string(got) != string(want) {
+			t.Errorf("field %d: got %x, %v; want %x", index, got, err, want)
+		}
+	}
+	if _, err := amqp.Text("x").WithField(0, nil); err == nil {
+		t.Error("a string has fields")
+	}
+}

@@ -70,8 +70,22 @@ func TestTheLimitOnFramesAfterARefusedMessage(t *testing.T) {
 	before, more := g.footprint(t), wire.Frame(amqp.Transfer{More: true}.Encode())
 	before.files++ // the epoll set that the open connection waits in once it is quiet
 
-	client.Send(bytes.Repeat(more, limit-1), attach("refused", 1, amqp.Sender)).ExpectFrame(amqp.CodeAttach)
-	client.ExpectFrame(amqp.CodeDetach)
+	// The gateway gives the session's window back as it drops frames, so the client reads while it sends.
+	sent := make(chan error, 1)
+	go func() {
+		_, err := client.Write(append(bytes.Repeat(more, limit-1), attach("refused", 1, amqp.Sender)...))
+		sent <- err
+	}()
+	for code := amqp.CodeFlow; code != amqp.CodeDetach; {
+		frame, err := amqp.ReadFrame(client, amqp.FrameAMQP, 1<<10)
+		if err != nil {
+			t.Fatal(err)
+		}
+		code, _, _ = amqp.CutDescriptor(frame.Body())
+	}
+	if err := <-sent; err != nil {
+		t.Fatal(err)
+	}
 	g.waitFootprint(t, before, heapNoise)
 	client.Send(more, more).ExpectClose(amqp.TransferLimitExceeded, "goes on sending")
 }
