@@ -54,9 +54,10 @@ func (d Dialect) RequestNode() string {
 }
 
 // Queue returns the name by which a [Request] knows the queue at an address, or "" if there is none.
+// It reads only the form /queues/NAME, since a link to one of the older forms can create the queue.
 func (d Dialect) Queue(address string) string {
 	a, split := splitRabbit([]byte(address))
-	if d.RequestNode() == "" || !split || a.exchange != nil {
+	if d.RequestNode() == "" || !split || !strings.HasPrefix(address, "/queues/") {
 		return ""
 	}
 	if node, keyStart, decoded := a.node(nil); decoded {
@@ -117,7 +118,8 @@ func (j requestJudge) operation(o operation) (d RequestDecision) {
 	case purge:
 		d.Decision = j.use(Receive, o.node)
 	case declare:
-		if o.exclusive && strings.HasPrefix(o.node.name, ownablePrefix) && j.grant.Allows(Dynamic) {
+		// An owned queue may be gone, and its name must not come back as a lasting queue.
+		if j.owns = nil; o.exclusive && strings.HasPrefix(o.node.name, ownablePrefix) && j.grant.Allows(Dynamic) {
 			// The broker refuses this if the queue exists and is not this connection's.
 			d.Effect, j.owns = Claims, func(queue string) bool { return queue == o.node.name }
 		}

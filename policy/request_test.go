@@ -76,7 +76,7 @@ func TestRequests(t *testing.T) {
 			list{"PUT /queues/client.gen-a exclusive=true", "PUT /queues/client.gen-a exclusive=true +x-dead-letter-exchange=dead",
 				"GET /queues/client.gen-mine", "DELETE /queues/client.gen-mine", "DELETE /queues/client.gen-mine/messages",
 				"POST /bindings source=x binding_key=k destination_queue=client.gen-mine"},
-			list{"PUT /queues/client.gen-a", "PUT /queues/client.gen-a exclusive=false", "PUT /queues/a exclusive=true", "PUT /queues/client.gen-no exclusive=true",
+			list{"PUT /queues/client.gen-a", "PUT /queues/client.gen-mine", "PUT /queues/client.gen-a exclusive=false", "PUT /queues/a exclusive=true", "PUT /queues/client.gen-no exclusive=true",
 				"PUT /queues/client.gen-a exclusive=true +x-dead-letter-exchange=" + keyed + "payroll", "DELETE /queues/client.gen-a", "GET /queues/client.gen-a",
 				"PUT /exchanges/client.gen-mine", "POST /bindings source=y binding_key=k destination_queue=client.gen-mine",
 				"POST /bindings source=x binding_key=k destination_queue=client.gen-a"}},
@@ -129,7 +129,7 @@ func TestRequestLinkNeedsACallerThatJudgesRequests(t *testing.T) {
 }
 
 func TestQueueOfAnAddress(t *testing.T) {
-	for address, want := range map[string]string{"/queues/a%2Fb": "a/b", "/amq/queue/q": "q", "q": "q", "/exchanges/x/q": "", "/queue": "", "/management": ""} {
+	for address, want := range map[string]string{"/queues/a%2Fb": "a/b", "/queue/q": "", "q": "", "/exchanges/x/q": "", "/queue": "", "/management": ""} {
 		if got := policy.RabbitMQ.Queue(address); got != want || policy.Plain.Queue(address) != "" {
 			t.Errorf("%s: got %q, want %q", address, got, want)
 		}
