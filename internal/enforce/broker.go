@@ -8,13 +8,19 @@ import (
 	"github.com/amqp-gw/amqp-gw/policy"
 )
 
-// brokerFrame acts on the start of a frame from the broker. It reads only the descriptor of a transfer.
+// brokerFrame acts on the start of a frame from the broker. It reads only the descriptor of a transfer,
+// unless the session is followed.
 func (e *Enforcer) brokerFrame(f frame) error {
 	pass := true
 	if f.Size > f.BodyOffset {
 		code, err := f.code()
 		if err != nil {
 			return err
+		}
+		if e.followed {
+			if done, err := e.followBroker(code, f); done || err != nil {
+				return err
+			}
 		}
 		if code != amqp.CodeTransfer {
 			if pass, err = e.brokerControl(code, f); err != nil {
@@ -148,6 +154,12 @@ func (e *Enforcer) trackBrokerAttach(s *session, attach amqp.Attach, cost int) e
 	}
 	if err := e.chargeLink(s, l, cost); err != nil {
 		return err
+	}
+	if direction == policy.Receive {
+		e.noteReceiver(reported.Address)
+	}
+	if l.awaitsSource {
+		return e.judgeReturnedSource(l, attach, reported)
 	}
 	return e.judgeBrokerTerminus(s, l, reported)
 }

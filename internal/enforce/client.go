@@ -22,6 +22,11 @@ func (e *Enforcer) clientFrame(f frame) error {
 	if err != nil {
 		return err
 	}
+	if e.followed {
+		if done, err := e.followClient(code, f); done || err != nil {
+			return err
+		}
+	}
 	if code == amqp.CodeTransfer {
 		return e.clientTransfer(f)
 	}
@@ -124,12 +129,13 @@ func (e *Enforcer) clientAttach(channel uint16, performative amqp.Value) (pass b
 	if err := e.judgeUnsettled(attach.Unsettled); err != nil {
 		return false, err
 	}
-	asked.Own = e.dynamic[asked.Address] > 0
+	asked.Own = e.ownsAddress(asked.Address)
 
 	l := takeLink(&s.offered, attach.Name, direction)
 	if l == nil {
 		l = &link{name: attach.Name, direction: direction}
 	}
+	e.follow(s, l, attach, &asked)
 	if err := e.reuseName(s.byName.get(l.key()), l, asked); err != nil {
 		return false, err
 	}
@@ -185,7 +191,7 @@ func (e *Enforcer) reuseName(earlier, l *link, asked policy.Link) error {
 		return nil
 	}
 	merges := l.direction == policy.Send && !e.linksByHandle
-	if merges && earlier.client == active ||
+	if merges && earlier.client == active || sharesNullSource(earlier, l) ||
 		earlier.broker == notStarted && (merges || earlier.termini[0].Dynamic != asked.Dynamic) {
 		return violation(amqp.IllegalState, fmt.Sprintf("the link name %.64q is in use; give each link a name of its own", l.name))
 	}
@@ -230,7 +236,7 @@ func (e *Enforcer) clientDetach(channel uint16, performative amqp.Value) (pass b
 	if len(l.rejections) > 0 {
 		err = e.queueReply(s, l)
 	}
-	return !l.hidden, err
+	return !l.hidden && l.closeReason() == nil, err
 }
 
 // maxClosed bounds session.closed.

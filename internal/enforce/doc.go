@@ -18,6 +18,11 @@
 //   - A refused attach never reaches the broker. The Enforcer answers it in the broker's place
 //     with an attach and a detach, between two of the broker's frames (reply.go).
 //
+// Links that need more than their attach judged (followed.go):
+//   - Each request to RabbitMQ's management node is judged (management.go). The responses say
+//     which queues belong to the connection (owned.go).
+//   - A link with a null source can do nothing until the broker's answer is judged (null_source.go).
+//
 // Messages from the client (transfer.go):
 //   - Every transfer counts toward the limit on a message's size.
 //   - Where a message can choose its destination, or its user-id matters, its sections are

@@ -55,6 +55,9 @@ type Enforcer struct {
 	byClient, byBroker smallMap[uint16, *session] // by each peer's own channel
 	unanswered         []*session                 // begun by the client alone, oldest first
 	dynamic            map[string]int             // addresses that the broker made for links still attached
+	owned              map[string]*ownedQueue     // RabbitMQ's queues, by name
+	claims             int                        // how many it has come to own so far
+	followed           bool                       // a session has been followed
 	replies            []pendingReply             // links about which the client has yet to be told something
 	failed             map[string]*amqp.Error     // by id, the transactions that must not commit, and why
 	partialPosts       bool                       // a message in a transaction may be unfinished
@@ -133,7 +136,7 @@ func (e *Enforcer) result(err error, condition amqp.Condition, context string) (
 }
 
 // Regrant makes later decisions use grant. It returns an error if that refuses a link
-// which is attached; the caller then closes the connection.
+// which is attached, or what was done with an owned queue; the caller then closes the connection.
 func (e *Enforcer) Regrant(grant *policy.Grant) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -147,6 +150,9 @@ func (e *Enforcer) Regrant(grant *policy.Grant) error {
 				return denial
 			}
 		}
+	}
+	if denial := e.judgeOwned(); denial != nil {
+		return denial
 	}
 	return nil
 }

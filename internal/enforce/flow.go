@@ -72,7 +72,7 @@ func (e *Enforcer) clientFlow(channel uint16, performative amqp.Value) (pass boo
 		l.credit.sent = flow.DeliveryCount.Or(l.credit.sent)
 	}
 	switch {
-	case l != nil && l.refusal != nil:
+	case l != nil && l.refusal != nil || l.closeReason() != nil:
 		flow, l.echoed = withoutLink(flow), l.detachSent && !l.hidden
 	case !s.renumbered:
 		return true, nil

@@ -18,6 +18,8 @@ type Rules struct {
 	NoUserID bool
 	// Denied, if set, is told of each denial. It must not call Regrant.
 	Denied func(Denial)
+	// PastDeny, if set, is told of each request that only "allow: [management]" got past a deny.
+	PastDeny func(Denial)
 	// Unlogged, if set, is told in place of Denied of refused messages that come too fast to be logged.
 	Unlogged func(Kind)
 	// KeepRedirects lets a broker's errors name other hosts to a client that has a Grant.
@@ -71,15 +73,16 @@ const (
 	KindMessageSize Kind = "message_size"
 	KindUserID      Kind = "user_id"
 	KindTransaction Kind = "transaction" // transactional work outside a coordinator link
+	KindManagement  Kind = "management"  // a request to RabbitMQ's management node
 )
 
 // Kinds lists every Kind.
-var Kinds = []Kind{KindSend, KindReceive, KindMessage, KindMessageSize, KindUserID, KindTransaction}
+var Kinds = []Kind{KindSend, KindReceive, KindMessage, KindMessageSize, KindUserID, KindTransaction, KindManagement}
 
 // Denial describes something that the rules refused.
 type Denial struct {
 	Kind    Kind
-	Address string // the link's, as the client spelled it, cut to 256 characters; empty if it has none
+	Address string // the link's, or a request's method and path, as the client spelled it, cut to 256 characters; empty if it has none
 	Rule    string // the rule that denied it; empty if merely none allowed it
 	Reason  string // the sentence that the client is given
 }

@@ -29,6 +29,9 @@ type session struct {
 	unanswered         []*link                  // attached by the client alone, oldest first
 	offered            []*link                  // attached by the broker alone
 
+	followed  bool        // it has had a link of those in followed.go
+	endReason *amqp.Error // why the broker was sent an end in the client's place
+
 	// Each peer's windows as it would state them now, in its own numbers.
 	clientWindow, brokerWindow window
 
@@ -56,6 +59,9 @@ type link struct {
 	termini []policy.Link
 	checks  []*policy.MessageCheck // each message on the link must pass these
 	dynamic string                 // the address that the broker made for it
+
+	management   *managementLink // nil unless it leads to RabbitMQ's management node
+	awaitsSource bool            // its source is null, and no answer from the broker has been allowed
 
 	refusal    *amqp.Error // why the link was refused, or is being closed
 	hidden     bool        // it was refused at attach, and the broker never saw it
@@ -138,6 +144,7 @@ func (e *Enforcer) removeDynamic(l *link) {
 	}
 	if e.dynamic[l.dynamic]--; e.dynamic[l.dynamic] == 0 {
 		delete(e.dynamic, l.dynamic)
+		e.disown(e.rules.Dialect.Queue(l.dynamic))
 	}
 	l.dynamic = ""
 }

@@ -135,7 +135,7 @@ func (e *Enforcer) track(s *session, l *link, t *amqp.Transfer) error {
 			break
 		}
 		d.brokerID, l.discarded = s.brokerID(d.id), 0
-		if d.scanned = len(l.checks) > 0 || e.checksUserID(); d.scanned {
+		if d.scanned = len(l.checks) > 0 || e.checksUserID() && l.management == nil; d.scanned {
 			if d.message == nil {
 				d.message = new(message)
 			}

@@ -1,0 +1,194 @@
+package enforce
+
+import (
+	"slices"
+
+	"github.com/amqp-gw/amqp-gw/policy"
+)
+
+// An ownedQueue is a RabbitMQ queue that belongs to the connection. It goes on filling and
+// dead-lettering as it was set up to, so the requests that did that are kept for a reload to judge.
+type ownedQueue struct {
+	declaration *policy.Request            // nil if the broker made the queue for a dynamic link
+	bindings    map[string]*policy.Request // by policy.RequestDecision.Binding
+	consumed    bool                       // the broker has attached a receiver to it
+	gone        bool                       // the last sweep found that the broker has deleted it
+}
+
+// sweepEvery is the number of new queues after which those that the broker has deleted are looked for.
+const sweepEvery = 1024
+
+// noteReceiver records that the broker has attached a link that receives from an address.
+func (e *Enforcer) noteReceiver(address string) {
+	if len(e.owned) > 0 {
+		if q := e.owned[e.rules.Dialect.Queue(address)]; q != nil {
+			q.consumed = true
+		}
+	}
+}
+
+// sweepOwned forgets the auto-delete queues that have lost their last receiver, or a client that makes one
+// for each reply would reach maxMemory. Each lasts one sweep longer, since clients delete them all the same.
+func (e *Enforcer) sweepOwned() {
+	inUse := map[string]bool{}
+	for s := range e.byBroker.all() {
+		for l := range s.byBroker.all() {
+			if l.direction == policy.Receive && len(l.termini) > 0 {
+				inUse[e.rules.Dialect.Queue(l.termini[0].Address)] = true
+			}
+		}
+	}
+	for name, q := range e.owned {
+		if q.gone {
+			e.disown(name)
+		} else if q.consumed && !inUse[name] && q.declaration != nil {
+			q.gone = slices.Contains(q.declaration.Fields, policy.Field{Name: "auto_delete", Value: "true"})
+		}
+	}
+}
+
+// A change is what a request does to an owned queue, once the broker says that it has succeeded.
+type change struct {
+	queue   string
+	request *policy.Request // the declaration, or the request that made the binding which is being removed
+	binding string          // empty for a declaration
+}
+
+func (c *change) cost() int {
+	const placeCost = 16
+	if c == nil {
+		return placeCost
+	}
+	return placeCost + requestCost(c.request)
+}
+
+// requestCost is what a request that is kept counts toward maxMemory.
+func requestCost(r *policy.Request) int {
+	if r == nil {
+		return 0
+	}
+	const entryCost = 64
+	cost := 4*entryCost + 2*len(r.Path)
+	for _, field := range slices.Concat(r.Fields, r.Arguments) {
+		cost += entryCost + len(field.Name) + 2*len(field.Value)
+	}
+	return cost
+}
+
+// owns reports whether a queue belongs to the connection.
+func (e *Enforcer) owns(queue string) bool {
+	if q := e.owned[queue]; q != nil && q.declaration != nil {
+		return true
+	}
+	address := "/queues/" + queue // The names that the broker makes up need no escaping.
+	return e.dynamic[address] > 0 && e.rules.Dialect.Queue(address) == queue
+}
+
+// ownsAddress reports whether the node at an address belongs to the connection.
+func (e *Enforcer) ownsAddress(address string) bool {
+	return e.dynamic[address] > 0 || len(e.owned) > 0 && e.owns(e.rules.Dialect.Queue(address))
+}
+
+func (e *Enforcer) ownedQueue(queue string) *ownedQueue {
+	if e.owned == nil {
+		e.owned = map[string]*ownedQueue{}
+	}
+	if e.owned[queue] == nil {
+		e.owned[queue] = &ownedQueue{bindings: map[string]*policy.Request{}}
+	}
+	return e.owned[queue]
+}
+
+func (e *Enforcer) disown(queue string) {
+	if q := e.owned[queue]; q != nil {
+		e.memory -= requestCost(q.declaration)
+		for _, request := range q.bindings {
+			e.memory -= requestCost(request)
+		}
+		delete(e.owned, queue)
+	}
+}
+
+// noteRequest acts on a request that is about to pass. A client can keep a response from coming,
+// so only what is to the client's advantage waits for one, and is returned.
+func (e *Enforcer) noteRequest(request policy.Request, d policy.RequestDecision) (*change, error) {
+	switch d.Effect {
+	case policy.NoEffect:
+	case policy.Claims:
+		return &change{queue: d.Queue, request: &request}, nil
+	case policy.Deletes:
+		e.disown(d.Queue)
+	case policy.Binds:
+		if e.owns(d.Queue) {
+			q := e.ownedQueue(d.Queue)
+			grown := requestCost(&request) - requestCost(q.bindings[d.Binding])
+			q.bindings[d.Binding] = &request
+			return nil, e.chargeConnection(grown)
+		}
+	case policy.Unbinds:
+		if q := e.owned[d.Queue]; q != nil && q.bindings[d.Binding] != nil {
+			return &change{queue: d.Queue, request: q.bindings[d.Binding], binding: d.Binding}, nil
+		}
+	}
+	return nil, nil
+}
+
+// noteResponse makes a change if the broker's response confirms it.
+func (e *Enforcer) noteResponse(c *change, response []byte) error {
+	status, fields := readResponse(response)
+	if c.binding != "" {
+		// The client may have made the binding again meanwhile.
+		if q := e.owned[c.queue]; status == "204" && q != nil && q.bindings[c.binding] == c.request {
+			delete(q.bindings, c.binding)
+			e.memory -= requestCost(c.request)
+		}
+		return nil
+	}
+	if status != "201" || !slices.Contains(fields, policy.Field{Name: "name", Value: c.queue, IsText: true}) ||
+		!slices.Contains(fields, policy.Field{Name: "exclusive", Value: "true"}) {
+		return nil
+	}
+	if denial := e.judgeAgain(c.request); denial != nil { // A reload came between.
+		return e.denyConnection(denial)
+	}
+	if e.claims++; e.claims%sweepEvery == 0 {
+		e.sweepOwned()
+	}
+	e.disown(c.queue) // An earlier queue of this name is gone, with its bindings.
+	e.ownedQueue(c.queue).declaration = c.request
+	return e.chargeConnection(requestCost(c.request))
+}
+
+// readResponse returns nothing of a response that it cannot read, which then confirms nothing.
+func readResponse(response []byte) (status string, fields []policy.Field) {
+	if properties, body, err := readManagement(response); err == nil {
+		status, _ = textOf(properties.Subject)
+		fields, _ = readFields(body, "")
+	}
+	return status, fields
+}
+
+// judgeOwned judges the owned queues under the current grant.
+func (e *Enforcer) judgeOwned() *Denial {
+	for _, q := range e.owned {
+		if denial := e.judgeAgain(q.declaration); denial != nil {
+			return denial
+		}
+		for _, request := range q.bindings {
+			if denial := e.judgeAgain(request); denial != nil {
+				return denial
+			}
+		}
+	}
+	return nil
+}
+
+func (e *Enforcer) judgeAgain(request *policy.Request) *Denial {
+	if request == nil || e.rules.Grant == nil {
+		return nil
+	}
+	if d := e.rules.Grant.Request(e.rules.Dialect, *request); !d.Allowed {
+		return requestDenial(*request, d.Decision)
+	}
+	return nil
+}
