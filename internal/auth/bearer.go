@@ -17,12 +17,27 @@ var base64Variants = strings.NewReplacer("+", "-", "/", "_", "=", "", " ", "", "
 // least as lax as a broker that takes tokens, so that none can pass for a password.
 func LooksLikeToken(password string) bool {
 	encoded, rest, _ := strings.Cut(strings.TrimSpace(password), ".")
-	if !strings.Contains(rest, ".") {
-		return false
+	return strings.Contains(rest, ".") && tokenField(encoded, "alg") != nil
+}
+
+// TokenSubject returns a JWT's sub claim without verifying it, or "" if it shows none.
+func TokenSubject(token string) (subject string) {
+	_, rest, _ := strings.Cut(token, ".")
+	claims, _, _ := strings.Cut(rest, ".")
+	if json.Unmarshal(tokenField(claims, "sub"), &subject) != nil || len(subject) > maxNameBytes {
+		return ""
 	}
-	header, _ := base64.RawURLEncoding.DecodeString(base64Variants.Replace(encoded)) // What precedes a fault counts too.
+	return subject
+}
+
+// tokenField returns a member of a JWT's header or claims, or nil.
+func tokenField(encoded, name string) json.RawMessage {
+	object, _ := base64.RawURLEncoding.DecodeString(base64Variants.Replace(encoded)) // What precedes a fault counts too.
 	var fields map[string]json.RawMessage
-	return json.NewDecoder(bytes.NewReader(header)).Decode(&fields) == nil && fields["alg"] != nil
+	if json.NewDecoder(bytes.NewReader(object)).Decode(&fields) != nil {
+		return nil
+	}
+	return fields[name]
 }
 
 // bearer reads OAUTHBEARER (RFC 7628 section 3.1) and XOAUTH2. A failure goes straight

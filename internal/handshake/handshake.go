@@ -139,7 +139,7 @@ func (r *Result) runSASL(ctx context.Context, s Setup) error {
 	}
 	login, err := logIn(ctx, s.Fleet, r.Route, r.Conn, talk, init)
 	r.Client.User, r.Client.RemoteGuest = login.claimed, login.broker.remoteGuest
-	r.Client.UnverifiedToken = login.unverifiedToken
+	r.Client.UnverifiedToken, r.Client.TokenSubject = login.unverifiedToken, login.tokenSubject
 	r.Ends.Broker, r.Ends.Session = login.broker.Conn, login.Session
 	if err != nil {
 		return err

@@ -19,7 +19,8 @@ type relayed struct {
 	first upstream.Login
 	user  string // the name that the client claims, if the mechanism shows one
 	// token says that the password is a token. A broker then takes the name from that, whatever user is.
-	token bool
+	token   bool
+	subject string // of the token, if it shows one
 }
 
 func readRelayed(mechanism string, response []byte) (r relayed, err error) {
@@ -29,7 +30,7 @@ func readRelayed(mechanism string, response []byte) (r relayed, err error) {
 		r.first = upstream.Anonymous()
 	case mechanism == sasl.Plain:
 		user, password, err := auth.ParsePlain(response)
-		return relayed{upstream.Plain(user, password), user, auth.LooksLikeToken(password)}, err
+		return relayed{upstream.Plain(user, password), user, auth.LooksLikeToken(password), auth.TokenSubject(password)}, err
 	case auth.HasClaimedName(mechanism):
 		r.user, err = auth.ClaimedName(mechanism, response)
 	}

@@ -100,6 +100,7 @@ type login struct {
 	auth.Login
 	claimed         string
 	unverifiedToken bool       // as in route.Client
+	tokenSubject    string     // likewise
 	broker          brokerConn // set if the broker checked the login
 }
 
@@ -133,6 +134,7 @@ func logIn(ctx context.Context, backoff *fleet.Fleet, r *route.Route, conn trans
 		if r.PolicyUsesNames() {
 			return l, fmt.Errorf("%w; set JWT_ISSUER, so that the gateway verifies tokens", route.ErrUnverifiedToken)
 		}
+		l.tokenSubject = toBroker.subject
 		account = "" // Or a good token under somebody's name would clear that name's back-off.
 	}
 	if err := awaitBackoff(ctx, backoff, r, conn.Source.Addr(), account); err != nil {

@@ -1,6 +1,7 @@
 package route
 
 import (
+	"cmp"
 	"errors"
 
 	"github.com/dustin/go-humanize/english"
@@ -25,6 +26,7 @@ type Client struct {
 	RemoteGuest bool         // it is the broker's guest, from outside loopback
 	// UnverifiedToken says that only the broker checked its token, so its name is just a claim.
 	UnverifiedToken bool
+	TokenSubject    string // the sub claim of such a token, if it shows one
 
 	Dialect   policy.Dialect
 	Vhost     string
@@ -38,8 +40,8 @@ func (c *Client) ForPolicy(peer transport.Peer) policy.Client {
 
 // SlotKey is what max_connections counts the client's connections under.
 func (c *Client) SlotKey() string {
-	if c.UnverifiedToken { // It must not use up the slots of the user whose name it gave.
-		return c.Route + "/jwt:" + c.Identity.Name
+	if c.UnverifiedToken { // It must not use up the slots of the user whose name it gave, or get more with each name.
+		return c.Route + "/jwt:" + cmp.Or(c.TokenSubject, c.Identity.Name)
 	}
 	return c.Route + "/" + c.Identity.Name
 }
