@@ -10,6 +10,7 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/header"
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/devca"
 	"github.com/amqp-gw/amqp-gw/saslframe"
 	"github.com/amqp-gw/amqp-gw/test/peers"
 	"github.com/amqp-gw/amqp-gw/test/wire"
@@ -211,5 +212,21 @@ func TestNothingIsDialledForAClientThatThePolicyRefusesAnyway(t *testing.T) {
 	}
 	if dials := broker.Dials.Load(); dials != 1 {
 		t.Errorf("the broker was dialled %d times for one admitted client", dials)
+	}
+}
+
+func TestEveryMechanismWithoutAnInitialResponseGetsAnEmptyChallenge(t *testing.T) {
+	t.Parallel()
+	ca := devca.New("clients")
+	g := peers.StartGateway(t, peers.Settings{
+		"UPSTREAM": withServiceAccount(wire.StartBroker(t).URL), "TLS_CLIENT_CA": peers.CAFile(t, ca), "ALLOW_ANONYMOUS": "true",
+	})
+	for _, mechanism := range []string{"EXTERNAL", "ANONYMOUS"} {
+		c := dialByName(t, g, "", ca.Client("alice").TLS()).Send(wire.SASL)
+		c.Offer()
+		if challenge := wire.ReadSASL[saslframe.Challenge](c.Send(wire.Encode(saslframe.Init{Mechanism: mechanism}))); len(challenge.Data) > 0 {
+			t.Errorf("%s: challenged with %q", mechanism, challenge.Data)
+		}
+		c.Send(wire.Encode(saslframe.Response{Data: []byte{}})).ExpectOutcome(saslframe.OK).Close()
 	}
 }

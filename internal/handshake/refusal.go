@@ -47,6 +47,8 @@ func (r *Result) Classify(err error, timeout time.Duration) *refusal.Error {
 	case errors.Is(err, upstream.ErrUnreachable):
 		e.Kind, e.Outcome, e.Tell = refusal.Upstream, saslframe.SysTemp, "the broker is unreachable; try again"
 		e.Condition = amqp.ConnectionForced // Clients take this as a reason to reconnect.
+	case errors.Is(err, upstream.ErrRefused) && peerClosed && said.Condition == amqp.ConnectionRedirect: // Its words may name a host.
+		e.Kind, e.Condition, e.Tell = refusal.Upstream, amqp.ConnectionForced, "the broker sent a redirect in place of an open"
 	case errors.Is(err, upstream.ErrRefused) && peerClosed:
 		e.Kind, e.Condition, e.Tell = refusal.Upstream, said.Condition, said.Description
 	case errors.Is(err, upstream.ErrRefused):

@@ -38,7 +38,7 @@ type Reporter interface {
 
 // NewBackend returns the backend for a client of route r, and the URL of its upstream. The grant is nil without a policy.
 func (t *Table) NewBackend(r *Route, c *Client, ends Ends, grant *policy.Grant, report Reporter) (_ Backend, url string) {
-	rules := enforce.Rules{Grant: grant, Dialect: c.Dialect, Denied: report.Denied}
+	rules := enforce.Rules{Grant: grant, Dialect: c.Dialect, Denied: report.Denied, KeepRedirects: r.KeepsRedirects()}
 	if r.EndsAtSacred() {
 		url = r.Upstream.Endpoints[0].String()
 		return sacrednode.New(sacrednode.Options{
