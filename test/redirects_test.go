@@ -1,6 +1,7 @@
 package test
 
 import (
+	"crypto/tls"
 	"testing"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
@@ -48,6 +49,7 @@ func TestARedirectPassesAPolicyOnlyIfKept(t *testing.T) {
 		g := peers.StartGateway(t, peers.Settings{"UPSTREAM": c.broker, "UPSTREAM_REDIRECTS": c.setting, "POLICY_FILE": policy, "DRAIN_GRACE": "0"})
 		client := tryPlain(t, g, "alice", "any", saslframe.OK).Send(wire.AMQP, wire.Open(""))
 		client.ExpectOpen()
+		_ = client.Conn.(*tls.Conn).CloseWrite() // The scripted broker hangs up only after its client.
 		client.ExpectClose(c.condition, c.words)
 	}
 }
