@@ -1,6 +1,7 @@
 package brokers
 
 import (
+	"fmt"
 	"testing"
 
 	"github.com/amqp-gw/amqp-gw/test/peers"
@@ -11,6 +12,17 @@ import (
 func TestRabbitClientsWorkQueue(t *testing.T) {
 	t.Parallel()
 	application{
+		policy: func(a *app) string {
+			return fmt.Sprintf(`
+rules:
+  - users: [alice]
+    configure: [%[1]q, %[2]q]
+    send: [%[1]q, %[2]q]
+    receive: [%[1]q] # to take its dead letters elsewhere, as the broker asks too
+  - users: [bob]
+    receive: [%[1]q]
+`, a.queue("tasks"), a.topic("failed"))
+		},
 		run: func(a *app) {
 			producer := a.connect("alice")
 			a.must(producer.DeclareExchange(peers.Node{Name: a.name("failed"), Type: "fanout"}))
@@ -36,6 +48,17 @@ func TestRabbitClientsWorkQueue(t *testing.T) {
 func TestRabbitClientsPublishAndSubscribe(t *testing.T) {
 	t.Parallel()
 	application{
+		policy: func(a *app) string {
+			return fmt.Sprintf(`
+rules:
+  - users: [alice]
+    configure: [%[1]q]
+    send: [%[1]q]
+  - users: [bob]
+    receive: [%[1]q]
+    allow: [dynamic]
+`, a.topic("logs"))
+		},
 		run: func(a *app) {
 			publisher, logs := a.connect("alice"), a.name("logs")
 			a.must(publisher.DeclareExchange(peers.Node{Name: logs, Type: "topic"}))
@@ -63,6 +86,7 @@ func TestRabbitClientsPublishAndSubscribe(t *testing.T) {
 func TestRabbitClientsRequestAndReply(t *testing.T) {
 	t.Parallel()
 	application{
+		policy: func(a *app) string { return replyPolicy(a, "/queues/client.gen-*") },
 		run: func(a *app) {
 			a.declareQueue("requests")
 			requester := a.connect("alice")
@@ -82,6 +106,16 @@ func TestRabbitClientsDirectReplyTo(t *testing.T) {
 func TestRabbitClientsStream(t *testing.T) {
 	t.Parallel()
 	application{
+		policy: func(a *app) string {
+			return fmt.Sprintf(`
+rules:
+  - users: [alice]
+    configure: [%[1]q]
+    send: [%[1]q]
+  - users: [bob]
+    receive: [%[1]q]
+`, a.queue("events"))
+		},
 		run: func(a *app) {
 			producer := a.connect("alice")
 			a.declare(producer, peers.Node{Name: a.name("events"), Type: "stream"})
