@@ -2,7 +2,10 @@ package policy
 
 import (
 	"bytes"
+	"slices"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 )
 
 // ActiveMQ is the dialect of ActiveMQ Classic.
@@ -64,11 +67,66 @@ func (j *judge) activeMQMember(kind string, name []byte) Decision {
 	case !isActiveMQName(name):
 		return unclear(name, "it has an empty or padded word, a second prefix, or words after >")
 	case kind != "":
-		return j.dotted(kind, name, ">")
+		return j.activeMQNode(kind, name)
 	case j.wantsTopic: // the broker may or may not heed the capability
-		return j.dotted(queueMark, name, ">").and(j.dotted(topicMark, name, ">"))
+		return j.activeMQNode(queueMark, name).and(j.activeMQNode(topicMark, name))
 	}
-	return j.dotted(queueMark, name, ">")
+	return j.activeMQNode(queueMark, name)
+}
+
+func (j *judge) activeMQNode(kind string, name []byte) Decision {
+	decision := j.dotted(kind, name, ">")
+	switch {
+	case !decision.Allowed:
+	case j.direction == Send && isActiveMQCommand(name):
+		return decision.and(j.feature(Management))
+	case j.direction == Receive && kind == queueMark:
+		return decision.and(j.activeMQVirtualTopics(strings.Split(string(name), ".")))
+	}
+	return decision
+}
+
+// activeMQVirtualTopics judges the topics whose messages a queue's consumer gets. Unless it is configured
+// otherwise, the broker copies those of VirtualTopic.NAME to each queue Consumer.*.VirtualTopic.NAME.
+func (j *judge) activeMQVirtualTopics(queue []string) Decision {
+	const why = ", a topic that feeds this queue"
+	if len(queue) > 2 && queue[0] == "Consumer" && (queue[2] == "*" || queue[2] == ">") {
+		// The broker hands over the retained messages of every topic that the rest matches, virtual or not.
+		return j.dotted(topicMark, []byte(strings.Join(queue[2:], ".")), ">").because(why)
+	}
+	topic := "VirtualTopic.>"
+	for i, want := range [...]string{"Consumer", "", "VirtualTopic"} {
+		if i == len(queue) || want != "" && !slices.Contains([]string{want, "*", ">"}, queue[i]) {
+			return Decision{Allowed: true}
+		}
+		if queue[i] == ">" {
+			break
+		}
+		if i == 2 {
+			topic = strings.Join(append([]string{want}, queue[3:]...), ".")
+		}
+	}
+	denials := j.denialsOnly()
+	return denials.dotted(topicMark, []byte(topic), ">").because(why)
+}
+
+// isActiveMQCommand reports whether the scheduler or the statistics plugin takes a message to this
+// name for a command. They look at the start of a name of any kind, and ignore case as Java does.
+func isActiveMQCommand(name []byte) bool {
+	for _, prefix := range [...]string{"activemq.scheduler.management", "activemq.statistics"} {
+		rest := name
+		for prefix != "" {
+			r, size := utf8.DecodeRune(rest)
+			if unicode.ToLower(unicode.ToUpper(r)) != rune(prefix[0]) {
+				break
+			}
+			prefix, rest = prefix[1:], rest[size:]
+		}
+		if prefix == "" {
+			return true
+		}
+	}
+	return false
 }
 
 func isActiveMQName(name []byte) bool {

@@ -32,27 +32,34 @@ func (j *judge) artemisLink(link Link) Decision {
 		return j.feature(Management)
 	}
 	has := func(capability string) bool { return slices.Contains(link.Capabilities, capability) }
-	subscribes := link.Direction == Receive && !link.Dynamic && (link.Durable || has("shared")) && (has("topic") || !has("queue"))
-	if !subscribes {
+	if link.Direction == Send || link.Dynamic {
 		return Decision{Allowed: true}
 	}
-	// The client chooses the name of a subscription's queue. If such a queue
-	// exists on another address, the broker reads from it or replaces it.
-	queue, _, numbered := strings.Cut(link.Name, "|")
-	if link.Container != "" && !has("global") {
-		queue = link.Container + "." + queue
+	// Unless it asks for a topic, a link to an address reads one of the address's anycast queues.
+	if rule, denied := j.deniesPartOf([]byte(link.Address)); denied && !has("topic") && !strings.Contains(link.Address, "::") {
+		return Decision{Rule: rule, Reason: "the policy denies receiving from a queue of " + quote(link.Address) +
+			`, so the source must have the form ADDRESS::QUEUE or the capability "topic"`}
 	}
-	if numbered && !has("shared") || strings.Contains(link.Container, "|") || strings.Contains(queue, "::") ||
-		len(queue) > maxAddress || !isText([]byte(queue)) {
-		return refuse("the container-id and link name " + quote(link.Name) + " make no clear name for a subscription's queue")
+	if subscribes := (link.Durable || has("shared")) && (has("topic") || !has("queue")); !subscribes {
+		return Decision{Allowed: true}
 	}
-	owner := *j
-	owner.granted = Decision{}
-	decision := owner.named(queueMark, []byte(queue))
-	if !decision.Allowed {
-		decision.Reason += ", the queue of this subscription"
+	// A grant names the subscription. A deny may name its queue as the broker shows it, too.
+	queue := subscriptionOf(link)
+	if has("shared") && !link.Durable {
+		queue += ":shared-volatile"
 	}
-	return decision
+	if has("shared") && has("global") {
+		queue += ":global"
+	}
+	decision := j.subscriptionName(link)
+	switch denials := j.denialsOnly(); {
+	case !decision.Allowed:
+		return decision
+	case strings.Contains(queue, "::") || strings.HasPrefix(queue, "$"):
+		return unclearSubscription(link)
+	default:
+		return decision.and(denials.named(queueMark, []byte(queue)))
+	}
 }
 
 func (j *judge) artemis(address []byte) Decision {
@@ -101,6 +108,12 @@ func artemisPatterns(marked string) []string {
 	patterns := nodePatterns(pairMark, name, "#")
 	for i := range patterns {
 		patterns[i] += pairMark + queue
+	}
+	if name == starMark || name == "#" { // It says nothing of the queue's address.
+		return patterns
+	}
+	for _, address := range nodePatterns("", name, "#") {
+		patterns = append(patterns, string(appendWhole(nil, []byte(address))))
 	}
 	return patterns
 }

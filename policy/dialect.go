@@ -19,6 +19,7 @@ var dialects = [...]dialectSpec{
 	Artemis:    artemis, // It calls itself apache-activemq-artemis, so it must be detected before ActiveMQ.
 	ActiveMQ:   activeMQ,
 	ServiceBus: serviceBus,
+	BrokerJ:    brokerJ,
 }
 
 // dialectSpec describes a dialect. Without a name, patterns and address, the dialect is unknown.
@@ -44,7 +45,7 @@ type dialectSpec struct {
 	// nullSource judges a link that asks for a subscription by its name, if containers alone do not decide.
 	nullSource func(j *judge, link Link) Decision
 	// targetCheck returns a check if messages to this target can choose their destination.
-	targetCheck func(address []byte, attach Decision) *MessageCheck
+	targetCheck func(j *judge, address []byte, attach Decision) *MessageCheck
 	// message takes the place of address for a message, which is passed by value to keep it off the heap.
 	message func(j *judge, address []byte, message Message) Decision
 	// dynamicMessage judges where else a message to a dynamic node goes.
@@ -56,6 +57,8 @@ type Traits struct {
 	OverlooksAbort bool // It may take an aborted delivery for a complete one.
 	LinksByHandle  bool // It knows links by their handles alone, so two may share a name.
 	JMSUserID      bool // It takes a user-id from the application property JMSXUserID too.
+	// It takes a routing key from the application properties routing-key and routing_key.
+	KeyInProperties bool
 }
 
 // spec returns the dialect's row. An unknown dialect gets one that has no functions.

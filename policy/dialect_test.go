@@ -82,7 +82,8 @@ func TestAddresses(t *testing.T) {
 			list{"orders.a::secret", "secret::orders.a", "secret::a.x", "news", "news::bob", "#", "orders.a.*", "orders.a.#::orders.q", "orders.a#",
 				"orders.a::orders.a.audit", "orders.a::", "::orders.a", "orders.a::orders.b::orders.c", "orders.a.audit?x=1", "queue://a.x"}},
 		{policy.Artemis, `receive: ["*"], deny_receive: ["a::q", "b::*", "hr.#"]`, "",
-			list{"a", "a::r"}, list{"a::q", "q", "c::q", "b", "b::r", "hr", "hr.pay", "activemq.notifications", "activemq.*"}},
+			list{"a::r", "c"}, list{"a", "a::q", "q", "c::q", "b", "b::r", "hr", "hr.pay", "activemq.notifications", "activemq.*"}},
+		{policy.Artemis, `receive: ["*"], deny_receive: ["*::q", "*.x::r"]`, "", list{"a", "a.x::s"}, list{"q", "a.x"}},
 		{policy.Artemis, `send: ["*"]`, "", list{"a::b"}, list{"activemq.management", "activemq.management::q", "a.#", "a.*", "$ACTIVEMQ_ARTEMIS_MIRROR_x"}},
 		{policy.Artemis, `receive: ["r.${user}"]`, "a::secret", nil, list{"r.a::secret"}},
 		{policy.Artemis, `receive: ["r.${user}"]`, "#", nil, list{"r.#"}},
@@ -94,8 +95,28 @@ func TestAddresses(t *testing.T) {
 		{policy.ActiveMQ, `receive: ["*"], deny_receive: ["queue://hr.>"]`, "",
 			list{"orders.>", "topic://hr.pay", "temp-queue://ID:x-1:1"},
 			list{">", "*.pay", "hr", "a,hr.*", "orders.>.x", "hr*", "topic://>", "topic://ActiveMQ.Advisory.Connection"}},
+		{policy.ActiveMQ, `receive: ["*"], deny_receive: ["topic://VirtualTopic.hr.>"]`, "",
+			list{"Consumer.a.VirtualTopic.news", "Consumer.a.VirtualTopic.news.>", "Consumer.a.b.hr", "Consumer.*", "topic://Consumer.a.VirtualTopic.hr"},
+			list{"Consumer.a.VirtualTopic.hr", "queue://Consumer.a.VirtualTopic.hr.pay", "Consumer.>", "Consumer.a.>", "*.a.*.hr", "Consumer.a.VirtualTopic.*"}},
+		{policy.ActiveMQ, `receive: ["Consumer.a.*"]`, "", list{"Consumer.a.VirtualTopic.>"}, list{"Consumer.a.>", "Consumer.a.*.hr"}},
+		{policy.ActiveMQ, `send: ["*"]`, "",
+			list{"ActiveMQ.Scheduler", "ActiveMQ.DLQ"},
+			list{"activemq.scheduler.management", "ActiveMQ.Scheduler.Management2", "temp-queue://Actıvemq.ſcheduler.Management", "a,ACTİVEMQ.STATISTICS.Broker"}},
 		{policy.ActiveMQ, `receive: ["r.${user}"]`, "a,secret", nil, list{"r.a,secret"}},
 		{policy.ActiveMQ, `receive: ["r.${user}"]`, ">", nil, list{"r.>"}},
+
+		{policy.BrokerJ, `send: [x, "y/a.*", "z/*", "orders.*", "*.public"], deny_send: [x/secret, orders.audit, "orders.a*z"]`, "",
+			list{"x", "x/", "x/k", "x/k/l", "y/a.b", "y/a.b.", "z/", "orders.b/k", "a.public", "a.public/k"},
+			list{"x/secret", "x/secret..", "y", "y/", "y/a.", "z", "orders.audit/k", "orders.audit/", "orders.a/z", "fanout/a.public", "/domain/x", "/domain/a.public"}},
+		{policy.BrokerJ, `send: ["*"], deny_send: [secret, x/secret]`, "",
+			list{"/domain/open", "/domain/x/k", " secret", strings.Repeat("/a", 16)},
+			list{" ", "  ", "/domain/secret", "//a/b/secret", "/domain/secret/k", "/domain/x/secret", "$management", "/domain/$management", "$cbs", strings.Repeat("/a", 17)}},
+		{policy.BrokerJ, `send: ["/domain/*.public"]`, "", list{"/domain/a.public"}, list{"a.public", "/domain/fanout/a.public"}},
+		{policy.BrokerJ, `receive: [q, x, "x/news.#", "y/a.*"], deny_receive: [x/news.hr, "*audit*"]`, "",
+			list{"q", "x/news", "x/news.eu", "y/a.b"},
+			list{"q/k", "x", "x/news.#", "x/news.*", "x/news.hr.", "y/a.#", "y/a.audit", "y"}},
+		{policy.BrokerJ, `receive: ["*"], deny_receive: [x/secret]`, "", list{"x/k", "y", "/domain/y"}, list{"x", "x/#", "/domain/x"}},
+		{policy.BrokerJ, `receive: ["${user}"]`, "x/k", nil, list{"x/k"}},
 
 		{policy.ServiceBus, `receive: ["*"], deny_receive: [Secret]`, "",
 			list{"open", "secret2", "t/Subscriptions/s", "amqps://ns.servicebus.windows.net/open"},
@@ -131,6 +152,7 @@ func TestAnonymousClientGainsNothingFromUserVariable(t *testing.T) {
 func TestCheckNamesUnreadablePatterns(t *testing.T) {
 	for dialect, pattern := range map[policy.Dialect]string{
 		policy.RabbitMQ: "/queue", policy.Artemis: "a#", policy.ActiveMQ: "a,b", policy.ServiceBus: "a b",
+		policy.BrokerJ: "x/#.#.#.#.#",
 	} {
 		rules := parse(t, "rules:\n- send: [fine]\n  deny_send: ['"+pattern+"']")
 		if err := rules.Check(dialect); err == nil || !strings.HasPrefix(err.Error(), "line 3: ") || strings.Contains(err.Error(), "\n") {
@@ -176,7 +198,7 @@ func TestHostnameNamesAVhost(t *testing.T) {
 func TestDetectDialect(t *testing.T) {
 	for product, want := range map[string]policy.Dialect{
 		"RabbitMQ": policy.RabbitMQ, "apache-activemq-artemis": policy.Artemis, "ActiveMQ": policy.ActiveMQ,
-		"qpid-dispatch-router": policy.Plain, "": policy.Plain,
+		"Apache Qpid Broker-J Core": policy.BrokerJ, "qpid-cpp": policy.Plain, "qpid-dispatch-router": policy.Plain, "": policy.Plain,
 	} {
 		if got := policy.DetectDialect(product); got != want {
 			t.Errorf("%q: got %s, want %s", product, got, want)

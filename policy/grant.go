@@ -86,10 +86,14 @@ type Link struct {
 	// Properties holds the link's. A value that is not text is given as "".
 	Properties map[string]string
 
-	// Artemis names a subscription's queue from these.
-	Name      string // of the link
-	Container string // the container-id in the client's open
-	Durable   bool   // the terminus's "durable" is not 0
+	// Bindings holds the keys in a source's legacy-amqp-direct-binding and legacy-amqp-topic-binding filters.
+	Bindings []string
+
+	// Artemis and Broker-J name a subscription's queue from these.
+	Name         string // of the link
+	Container    string // the container-id in the client's open
+	Durable      bool   // the terminus's "durable" is not 0
+	NeverExpires bool   // the source's "expiry-policy" is "never"
 
 	// Followed promises that the caller judges what follows the attach, which makes two more
 	// kinds of link possible. On a link to [Dialect.RequestNode], it passes each message to
@@ -169,7 +173,7 @@ func (j *judge) terminus(link Link) (Decision, *MessageCheck) {
 	address := []byte(link.Address)
 	decision := j.address(address, nil)
 	if j.dialect.targetCheck != nil && link.Direction == Send {
-		return decision, j.dialect.targetCheck(address, decision)
+		return decision, j.dialect.targetCheck(j, address, decision)
 	}
 	return decision, nil
 }
@@ -177,9 +181,11 @@ func (j *judge) terminus(link Link) (Decision, *MessageCheck) {
 // Message holds the fields by which a broker may route a message. A field that
 // is absent or null is nil. The check keeps none of them.
 type Message struct {
-	To      []byte   // of its properties
-	Subject []byte   // of its properties
-	CC      [][]byte // the strings of the message annotation "x-cc"
+	To      []byte // of its properties
+	Subject []byte // of its properties
+	// CC holds further routing keys: the strings of the message annotation "x-cc",
+	// and those of the application properties that [Traits].KeyInProperties names.
+	CC [][]byte
 }
 
 // MessageCheck judges the messages of one link. It comes from [Grant.Link].

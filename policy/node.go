@@ -2,6 +2,7 @@ package policy
 
 import (
 	"bytes"
+	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -17,6 +18,8 @@ const (
 	exchangeMark  = "\xf8" // exchange, keyMark, routing key
 	keyMark       = "\xf9"
 	pairMark      = "\xfa" // pairMark, address, pairMark, queue
+	routeMark     = "\xff" // routeMark, exchange, keyMark, routing key, where one address spells both
+	wholeMark     = "\xc0" // wholeMark twice, then a node of which a pattern names a key or a queue
 
 	starMark = "\xfb" // in a pattern: *
 	userMark = "\xfc" // in a pattern: ${user}
@@ -38,13 +41,67 @@ const (
 var (
 	markPattern = strings.NewReplacer("*", starMark, userVariable, userMark).Replace
 	spellNode   = strings.NewReplacer(queueMark, "", topicMark, "topic://", temporaryMark, "temp-",
-		exchangeMark, "/exchange/", keyMark, "/", pairMark, "::", wordMark, "*", wordsMark, "*").Replace
+		exchangeMark, "/exchange/", keyMark, "/", pairMark, "::", routeMark, "", wordMark, "*", wordsMark, "*").Replace
 )
 
 func (p pattern) usesName() bool { return strings.Contains(p.text, userVariable) }
 
 func spell(node []byte) string {
 	return spellNode(strings.TrimPrefix(string(node), pairMark))
+}
+
+// appendWhole writes the mark twice, since a deny pattern with a leading star also counts without its first mark.
+func appendWhole(node, name []byte) []byte {
+	return append(append(node, wholeMark+wholeMark...), name...)
+}
+
+// deniesPartOf returns a rule that denies a key of the exchange, or a queue of the address, with this name.
+func (j *judge) deniesPartOf(name []byte) (rule string, denied bool) {
+	id := j.index.deny[j.direction].covering(appendWhole(make([]byte, 0, usualNode), name), j.viewer)
+	if id == noRule {
+		return "", false
+	}
+	return j.grant.policy.rules[id].name, true
+}
+
+// denialsOnly returns a judge that needs no pattern to allow a node.
+func (j *judge) denialsOnly() judge {
+	denials := *j
+	denials.granted = Decision{Allowed: true}
+	return denials
+}
+
+// subscriptionName judges the name of a durable or shared subscription. The client chooses it, and
+// if a subscription to another node has that name, the broker reads from it or replaces it.
+func (j *judge) subscriptionName(link Link) Decision {
+	name := subscriptionOf(link)
+	if strings.Contains(link.Name, "|") && !slices.Contains(link.Capabilities, "shared") || strings.Contains(link.Container, "|") ||
+		strings.Contains(name, "::") || len(name) > maxAddress || !isText([]byte(name)) {
+		return unclearSubscription(link)
+	}
+	owner := *j
+	owner.granted = Decision{}
+	return owner.named(queueMark, []byte(name)).because(", the queue of this subscription")
+}
+
+func subscriptionOf(link Link) string {
+	name, _, _ := strings.Cut(link.Name, "|")
+	if link.Container == "" || slices.Contains(link.Capabilities, "global") {
+		return name
+	}
+	return link.Container + "." + name
+}
+
+func unclearSubscription(link Link) Decision {
+	return refuse("the container-id and link name " + quote(link.Name) + " make no clear name for a subscription's queue")
+}
+
+// because adds to the reason for a refusal.
+func (d Decision) because(more string) Decision {
+	if !d.Allowed {
+		d.Reason += more
+	}
+	return d
 }
 
 // isText refuses control characters, which brokers drop, trim or stop at.

@@ -111,7 +111,7 @@ func (a rabbitAddress) node(node []byte) (_ []byte, keyStart int, ok bool) {
 	return node, keyStart, ok
 }
 
-func rabbitTargetCheck(address []byte, attach Decision) *MessageCheck {
+func rabbitTargetCheck(_ *judge, address []byte, attach Decision) *MessageCheck {
 	if string(address) == rabbitManagement {
 		return nil
 	}

@@ -77,9 +77,13 @@ func (e *Enforcer) judgeLink(l *link) *Denial {
 
 func (e *Enforcer) checksUserID() bool { return e.rules.UserID != "" || e.rules.NoUserID }
 
+func (e *Enforcer) checksJMSUserID() bool {
+	return e.checksUserID() && e.rules.Dialect.Traits().JMSUserID
+}
+
 // lastJudged returns the last section that a decision on a message needs.
-func (e *Enforcer) lastJudged() amqp.Code {
-	if e.checksUserID() && e.rules.Dialect.Traits().JMSUserID {
+func (e *Enforcer) lastJudged(l *link) amqp.Code {
+	if e.checksJMSUserID() || e.rules.Dialect.Traits().KeyInProperties && len(l.checks) > 0 {
 		return amqp.CodeApplicationProperties
 	}
 	return amqp.CodeProperties
@@ -122,7 +126,7 @@ func (e *Enforcer) judgeMessage(l *link, head sections) error {
 	if len(userID) > 0 && e.checksUserID() && string(userID) != e.rules.UserID {
 		return l.deny(KindUserID, fmt.Sprintf("the message's user-id %.64q is not the name that the client logged in with", userID))
 	}
-	if head.application != nil {
+	if head.application != nil && e.checksJMSUserID() {
 		if err := e.judgeJMSUserID(l, head.application); err != nil {
 			return err
 		}
@@ -131,6 +135,9 @@ func (e *Enforcer) judgeMessage(l *link, head sections) error {
 		return nil
 	}
 	message, err := e.readRouting(head.annotations, to, subject)
+	if err == nil && head.application != nil && e.rules.Dialect.Traits().KeyInProperties {
+		message.CC, err = appendKeyProperties(message.CC, head.application)
+	}
 	if err != nil {
 		return l.deny(KindMessage, "the message's destination cannot be judged: "+err.Error())
 	}

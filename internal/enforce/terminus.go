@@ -48,7 +48,11 @@ func (e *Enforcer) readTerminus(attach amqp.Attach, direction policy.Direction) 
 		var source amqp.Source
 		source, err = amqp.DecodeSource(terminus)
 		address, end.Dynamic, end.Capabilities = source.Address, source.Dynamic, source.Capabilities
-		end.Durable = source.Durable.Value != 0
+		expiry, _ := textOf(source.ExpiryPolicy)
+		end.Durable, end.NeverExpires = source.Durable.Value != 0, expiry == "never"
+		if err == nil {
+			end.Bindings, err = readBindings(source.Filter)
+		}
 	case code == amqp.CodeCoordinator:
 		end.Coordinator = true
 	default:

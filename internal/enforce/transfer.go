@@ -139,7 +139,7 @@ func (e *Enforcer) track(s *session, l *link, t *amqp.Transfer) error {
 			if d.message == nil {
 				d.message = new(message)
 			}
-			d.message.reset(d.format == batchFormat, e.lastJudged())
+			d.message.reset(d.format == batchFormat, e.lastJudged(l))
 		}
 	}
 	d.open, d.aborted = t.More && !t.Aborted, t.Aborted
