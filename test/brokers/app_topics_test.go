@@ -134,6 +134,10 @@ func TestSharedSubscription(t *testing.T) {
 func TestUnsubscribe(t *testing.T) {
 	t.Parallel()
 	application{
+		policy: func(a *app) string {
+			// Under any other container id, bob is admitted and gets nothing.
+			return subscriberPolicy(a) + fmt.Sprintf("    containers: [%q]\n  - users: [bob]\n", a.name("bob"))
+		},
 		run: func(a *app) {
 			declareNews(a)
 			subscriber(a, durableAudit).Close()
@@ -147,6 +151,7 @@ func TestUnsubscribe(t *testing.T) {
 func TestUnsubscribeShared(t *testing.T) {
 	t.Parallel()
 	application{
+		policy: sharingPolicy,
 		run: func(a *app) {
 			news, worker := declareNews(a), a.connect("bob")
 			a.must(worker.ListenTo(news, sharedWorkers(a, true)))
