@@ -1,6 +1,7 @@
 package enforce
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
@@ -205,6 +206,11 @@ func (e *Enforcer) translate(s *session, from side, said amqp.Disposition, isOut
 		d, run := entries[i], said
 		if d.gone {
 			continue
+		}
+		// One short range can stand for many runs, and each repeats its state.
+		if len(e.out.Bytes()) > maxMemory {
+			return violation(amqp.ResourceLimitExceeded,
+				fmt.Sprintf("translated dispositions need more than the gateway's limit of %d MiB", maxMemory>>20))
 		}
 		last := d.ids[to]
 		if d.discharge != nil && isOutcome {
