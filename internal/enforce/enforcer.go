@@ -26,6 +26,9 @@ const (
 	maxControl       = 4 << 10   // a message to a transaction coordinator
 	maxDiscarded     = 1 << 20   // transfer frames of one refused message, or on one closed link
 	maxUncredited    = 64        // transfer frames on one session's refused links
+	shortRange       = 64        // deliveries that a client's disposition may cover without being counted
+	rangeIDBurst     = 1 << 21   // deliveries that longer ones may cover
+	rangeIDsASecond  = 1 << 20
 	denialBurst      = 256
 	denialsASecond   = 10
 )
@@ -47,6 +50,7 @@ type Enforcer struct {
 	memory            int           // the bytes counted toward maxMemory
 	denials           *rate.Limiter // of links; nil until the first
 	rejections        *rate.Limiter // likewise of messages
+	ranges            *rate.Limiter // of the deliveries that the client's dispositions cover
 
 	client, broker reader
 	out            Output   // what the call in progress will return

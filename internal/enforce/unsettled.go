@@ -3,6 +3,9 @@ package enforce
 import (
 	"fmt"
 	"slices"
+	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 )
@@ -175,12 +178,27 @@ func (e *Enforcer) brokerDisposition(s *session, performative amqp.Value) (pass 
 	return e.applyDisposition(s, brokerSide, disposition)
 }
 
+// affordsRange reports whether the client may have n more deliveries looked at. A range that settles
+// nothing can be repeated at no cost to the client, and each time the gateway walks all of it.
+func (e *Enforcer) affordsRange(n int) bool {
+	if n <= shortRange {
+		return true
+	}
+	if e.ranges == nil {
+		e.ranges = rate.NewLimiter(rangeIDsASecond, rangeIDBurst)
+	}
+	return e.ranges.AllowN(time.Now(), n)
+}
+
 // applyDisposition acts on what one peer says about deliveries from the client. In
 // a renumbered session, it sends the other peer a disposition for each run of its own ids.
 func (e *Enforcer) applyDisposition(s *session, from side, said amqp.Disposition) (pass bool, err error) {
 	code := stateCode(said.State)
 	isOutcome := from == brokerSide && (said.Settled || code != 0 && code != amqp.CodeReceived)
 	entries := s.unsettled.between(from, said.First, said.Last.Or(said.First))
+	if from == clientSide && !e.affordsRange(len(entries)) {
+		return false, violation(amqp.ResourceLimitExceeded, "the client's dispositions cover the same deliveries too often")
+	}
 	if from == brokerSide && code == amqp.CodeDeclared && len(entries) > 0 && entries[0].link != nil {
 		e.noteDeclared(said.State)
 	}

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/test/peers"
 )
 
 // scattered returns a renumbered session with n unsettled deliveries, of which no two have consecutive ids.
@@ -32,4 +33,15 @@ func TestTranslatedDispositionsAreBounded(t *testing.T) {
 		}
 		r.closedWith(amqp.ResourceLimitExceeded)
 	}
+}
+
+func TestARangeCannotBeRepeatedForEver(t *testing.T) {
+	const deliveries = 1024
+	peers.TryLimit(t, "ranges at once", 2048, 5000, "too often", peers.InBubble(func(t *testing.T, n int) error {
+		r := relay(t, amqp.Open{})
+		for id := range uint32(deliveries) {
+			r.clientSends(up(first(0, id, false), to("ok")))
+		}
+		return r.after(bytes.Repeat(up(amqp.Disposition{Last: some(deliveries)}), n))
+	}))
 }
