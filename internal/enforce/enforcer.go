@@ -50,6 +50,7 @@ type Enforcer struct {
 	memory            int           // the bytes counted toward maxMemory
 	denials           *rate.Limiter // of links; nil until the first
 	rejections        *rate.Limiter // likewise of messages
+	pastDenies        *rate.Limiter // and of requests that got past a deny
 	ranges            *rate.Limiter // of the deliveries that the client's dispositions cover
 
 	client, broker reader

@@ -107,7 +107,7 @@ func (e *Enforcer) judgeRequest(l *link, payload []byte) (request policy.Request
 	if decision = e.rules.Grant.Request(e.rules.Dialect, request); !decision.Allowed {
 		return request, decision, requestDenial(request, decision.Decision)
 	}
-	if decision.PastDeny.Rule != "" && e.rules.PastDeny != nil {
+	if decision.PastDeny.Rule != "" && e.rules.PastDeny != nil && withinRate(&e.pastDenies) {
 		e.rules.PastDeny(*requestDenial(request, decision.PastDeny))
 	}
 	return request, decision, nil

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/policy"
@@ -191,6 +192,18 @@ func TestFullGrantPassesAllAndReportsADeny(t *testing.T) {
 	if r.deniedAs(); !slices.Equal(past, []string{"DELETE /queues/payroll"}) {
 		t.Errorf("reported %q", past)
 	}
+}
+
+func TestRequestsPastADenyDoNotFloodTheLog(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const count = 1000
+		lines := 0
+		r := managed(t, dedicatedPair, Rules{Grant: grant(`allow: management, deny_receive: payroll`), PastDeny: func(Denial) { lines++ }})
+		r.clientSends(slices.Repeat(ask("DELETE", "/queues/payroll", nil), count))
+		if r.brokerGets(slices.Repeat([]string{"3 transfer h1 d0"}, count)...); lines != denialBurst {
+			t.Errorf("%d lines were logged", lines)
+		}
+	})
 }
 
 func TestOwnershipGoesByTheBrokersAnswer(t *testing.T) {

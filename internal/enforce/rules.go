@@ -18,7 +18,8 @@ type Rules struct {
 	NoUserID bool
 	// Denied, if set, is told of each denial. It must not call Regrant.
 	Denied func(Denial)
-	// PastDeny, if set, is told of each request that only "allow: [management]" got past a deny.
+	// PastDeny, if set, is told of each request that only "allow: [management]" got past a deny,
+	// unless they come too fast to be logged.
 	PastDeny func(Denial)
 	// Unlogged, if set, is told in place of Denied of refused messages that come too fast to be logged.
 	Unlogged func(Kind)
