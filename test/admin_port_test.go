@@ -263,3 +263,14 @@ func TestConnectionsCommand(t *testing.T) {
 	run(1, "AMQP_GW_ADMIN is off", "list")
 	run(1, "AMQP_GW_ADMIN_TOKEN", "list", "--admin", "http://"+g.Admin+"/")
 }
+
+func TestRefusedMessagesThatComeTooFastToLogAreStillCounted(t *testing.T) {
+	t.Parallel()
+	const refused = 2000
+	g := startAdminGateway(t, peers.Settings{"POLICY_FILE": peers.WriteFile(t, "policy.yaml", "rules: [{name: relay, allow: [anonymous-relay]}]")})
+	conn := peers.GoAMQP.MustConnect(t, g.Dial("alice", peers.Password("alice")))
+	for range refused {
+		wantRejected(t, conn.Send("", peers.Message{To: "payroll"}), "amqp:unauthorized-access", "payroll")
+	}
+	waitForSeries(t, g.Admin, fmt.Sprintf(`amqp_gw_denials_total{kind="message",route="default"} %d`, refused))
+}

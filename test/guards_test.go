@@ -121,15 +121,15 @@ func TestTheDefaultCapFitsTheFileLimit(t *testing.T) {
 func TestATokenDoesNotClearTheBackoffOfTheNameBesideIt(t *testing.T) {
 	t.Parallel()
 	token := peers.StartIssuer(t).Token(t, "bob", "")
-	broker := &memqueue.Broker{Accounts: map[string]string{"alice": token}}
+	broker := &memqueue.Broker{Accounts: map[string]string{"carol": token}}
 	g := peers.StartGateway(t, peers.Settings{"UPSTREAM": "amqp://" + peers.Serve(t, broker.ServeConn), "DRAIN_GRACE": "0"})
 	for range 14 {
-		c := beginPlain(t, g, "alice", "wrong")
+		c := beginPlain(t, g, "carol", "wrong")
 		if wire.ReadSASL[saslframe.Outcome](c).Code == saslframe.SysTemp {
 			c.ExpectRefusal(g, "backoff", "too many failed logins")
 			return
 		}
-		tryPlain(t, g, "alice", token, saslframe.OK).Close()
+		tryPlain(t, g, "carol", token, saslframe.OK).Close()
 	}
 	t.Error("the guesses were never blocked")
 }

@@ -60,6 +60,7 @@ func (r *Recorder) Admitted(c Client, upstream, vhost string, took time.Duration
 
 // Refused reports a handshake that failed.
 func (r *Recorder) Refused(c Client, why *refusal.Error) {
+	r.refused.Add(1)
 	r.handshakes.WithLabelValues(c.Route, string(why.Kind)).Inc()
 	r.remember(c, string(why.Kind), why.Error())
 	r.log.Warn("refused", c.fields(zap.String("kind", string(why.Kind)), zap.String("reason", why.Error()))...)
@@ -67,10 +68,21 @@ func (r *Recorder) Refused(c Client, why *refusal.Error) {
 
 // Denied reports something that the rules refused an admitted client.
 func (r *Recorder) Denied(c Client, d enforce.Denial) {
-	r.denials.WithLabelValues(c.Route, string(d.Kind)).Inc()
+	r.CountDenial(c.Route, d.Kind)
 	r.remember(c, string(d.Kind), d.Reason)
 	r.log.Warn("denied", c.fields(zap.String("kind", string(d.Kind)), zap.String("node", d.Address),
 		zap.String("rule", d.Rule), zap.String("reason", d.Reason))...)
+}
+
+// CountDenial counts a denial without logging it, for those that come too fast.
+func (r *Recorder) CountDenial(route string, kind enforce.Kind) {
+	r.refused.Add(1)
+	r.denials.WithLabelValues(route, string(kind)).Inc()
+}
+
+// PastDeny reports a request that a deny would have stopped, had the client not been granted all management.
+func (r *Recorder) PastDeny(c Client, d enforce.Denial) {
+	r.log.Warn("allowed past a deny", c.fields(zap.String("node", d.Address), zap.String("rule", d.Rule), zap.String("reason", d.Reason))...)
 }
 
 // Left reports the end of an admitted client's connection.
@@ -124,7 +136,6 @@ type Refusal struct {
 const keptRefusals = 100
 
 func (r *Recorder) remember(c Client, kind, reason string) {
-	r.refused.Add(1)
 	entry := Refusal{time.Now(), c.Address.String(), Clip(c.User), c.Route, kind, reason}
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -59,8 +59,10 @@ type reporter struct {
 	session *session
 }
 
-func (r reporter) Denied(denial enforce.Denial) { r.events.Denied(r.session.who(), denial) }
-func (r reporter) AccountChanged()              { r.table.Load().ForgetAccount(r.session.Identity.Name) }
+func (r reporter) Denied(denial enforce.Denial)   { r.events.Denied(r.session.who(), denial) }
+func (r reporter) PastDeny(denial enforce.Denial) { r.events.PastDeny(r.session.who(), denial) }
+func (r reporter) Unlogged(kind enforce.Kind)     { r.events.CountDenial(r.session.Route, kind) }
+func (r reporter) AccountChanged()                { r.table.Load().ForgetAccount(r.session.Identity.Name) }
 
 func (g *Gateway) endSession(s *session, result tunnel.Result) {
 	if s.expiry != nil {

@@ -31,14 +31,20 @@ type Ends struct {
 
 // A Reporter hears what happens on one open connection. Its methods must not block.
 type Reporter interface {
+	// These three are those of enforce.Rules.
 	Denied(enforce.Denial)
+	PastDeny(enforce.Denial)
+	Unlogged(enforce.Kind)
 	// AccountChanged says that the client may have changed its own password or credentials.
 	AccountChanged()
 }
 
 // NewBackend returns the backend for a client of route r, and the URL of its upstream. The grant is nil without a policy.
 func (t *Table) NewBackend(r *Route, c *Client, ends Ends, grant *policy.Grant, report Reporter) (_ Backend, url string) {
-	rules := enforce.Rules{Grant: grant, Dialect: c.Dialect, Denied: report.Denied, KeepRedirects: r.KeepsRedirects()}
+	rules := enforce.Rules{
+		Grant: grant, Dialect: c.Dialect, KeepRedirects: r.KeepsRedirects(),
+		Denied: report.Denied, PastDeny: report.PastDeny, Unlogged: report.Unlogged,
+	}
 	if r.EndsAtSacred() {
 		url = r.Upstream.Endpoints[0].String()
 		return sacrednode.New(sacrednode.Options{
