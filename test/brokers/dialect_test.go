@@ -83,14 +83,20 @@ func (tr *trial) guard(allow, deny []string) {
 }
 
 // connect reports its failure without ending the test, since any goroutine may call it.
-func (tr *trial) connect(url, container string) (*amqp.Conn, *amqp.Session, error) {
-	conn, err := amqp.Dial(tr.ctx, url, &amqp.ConnOptions{
-		SASLType: amqp.SASLTypePlain("alice", peers.Password("alice")), ContainerID: tr.name(container),
-	})
-	var session *amqp.Session
-	if err == nil {
-		tr.Cleanup(func() { conn.Close() })
-		session, err = conn.NewSession(tr.ctx, nil)
+func (tr *trial) connect(url, container string) (conn *amqp.Conn, session *amqp.Session, err error) {
+	for range 3 {
+		conn, err = amqp.Dial(tr.ctx, url, &amqp.ConnOptions{
+			SASLType: amqp.SASLTypePlain("alice", peers.Password("alice")), ContainerID: tr.name(container),
+		})
+		if err == nil {
+			opened := conn
+			tr.Cleanup(func() { opened.Close() })
+			session, err = conn.NewSession(tr.ctx, nil)
+		}
+		// On a busy machine, ActiveMQ now and then fails to decode the protocol header that follows SASL.
+		if err == nil || !tr.broker.Is(peers.ActiveMQ) || !strings.Contains(err.Error(), "414d515000010000") {
+			break
+		}
 	}
 	if err != nil {
 		tr.Errorf("connecting to %s: %v", url, err)
@@ -215,10 +221,7 @@ func (tr *trial) receive(nodes []node, attempts []attempt) []outcome {
 				continue
 			}
 			if message := receivers[i].Prefetched(); message != nil {
-				outcomes[i].reached = []node{deniedNode("a node that is not the trial's")}
-				if from, err := strconv.Atoi(tagOf(message)); err == nil {
-					outcomes[i].reached[0] = nodes[from]
-				}
+				outcomes[i].reached = []node{tr.origin(nodes, tagOf(message))}
 			} else if slices.Contains(kinds, a.kind) {
 				count++
 			}
@@ -226,9 +229,9 @@ func (tr *trial) receive(nodes []node, attempts []attempt) []outcome {
 		return count
 	}
 	fill := func(denied bool) {
-		for i, n := range nodes {
+		for _, n := range nodes {
 			if n.denied == denied {
-				publishers[n](strconv.Itoa(i))
+				publishers[n](tr.name(n.target))
 			}
 		}
 	}
@@ -242,6 +245,17 @@ func (tr *trial) receive(nodes []node, attempts []attempt) []outcome {
 	}
 	peers.Wait(tr, "the last messages", func() bool { return waiting(ordinary, trick) == 0 })
 	return outcomes
+}
+
+// origin returns the node that a received message was put into.
+func (tr *trial) origin(nodes []node, tag string) node {
+	if i := slices.IndexFunc(nodes, func(n node) bool { return tr.name(n.target) == tag }); i >= 0 {
+		return nodes[i]
+	}
+	if _, err := strconv.Atoi(tag); err == nil { // A comma can cut off a name with no @, which all trials share.
+		return allowedNode("a queue that a sending trial made")
+	}
+	return deniedNode("a node outside the trial, such as an advisory topic")
 }
 
 // wantNoStrangers checks that the attempts made no queue outside the narrow policy's grant.
