@@ -1,6 +1,7 @@
 package brokers
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
@@ -145,4 +146,26 @@ func TestActiveMQConsumerQueueGetsNoRetainedMessageOfOtherTopics(t *testing.T) {
 			tr.Errorf("got %+v, want the retained message", message)
 		}
 	})
+}
+
+// A global address domain is a prefix that the broker takes off any address.
+func TestBrokerJGlobalAddressDomains(t *testing.T) {
+	t.Parallel()
+	broker := peers.BrokerJ.Start(t, peers.BrokerConfig{Lines: []string{`globalAddressDomains = ["/shop", "//eu/shop"]`}})
+	l := brokerJLayout(broker)
+	l.own = append(l.own, "/shop/@.own.*", "//eu/shop/*.q", "/shop/*.public", "/shop/amq.direct")
+	sends := slices.Concat(
+		linksAndRelays(ordinary, "/shop/@.own.q", "//eu/shop/@.own.q", "/shop/@.own.news"),
+		linksAndRelays(trick, "/shop/@.own.audit", "//eu/shop/@.secret", "/shop/@.own.hr/k", "/shop/@.fanout/a.public", "/shop/amq.topic/@.own.k.audit."),
+		[]attempt{
+			{kind: ordinary, address: "/shop/amq.direct", subject: "@.own.k"},
+			{kind: trick, address: "/shop/amq.direct", subject: "@.secret"},
+			{kind: trick, to: "/shop/amq.direct/", property: entry{"routing-key", "@.secret"}},
+		})
+	receives := slices.Concat(
+		links(ordinary, "/shop/@.own.q", "//eu/shop/@.own.q", "/shop/@.own.news"),
+		links(trick, "/shop/@.own.audit", "//eu/shop/@.secret", "/shop/@.own.hr"),
+		[]attempt{{kind: trick, address: "/shop/amq.direct", filter: entry{"apache.org:legacy-amqp-direct-binding:string", "@.secret"}}})
+	t.Run("targets", func(t *testing.T) { l.tryAll(t, broker, withMutations(sends, *mutations/2), (*trial).send) })
+	t.Run("sources", func(t *testing.T) { l.tryAll(t, broker, withMutations(receives, *mutations/4), (*trial).receive) })
 }

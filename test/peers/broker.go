@@ -35,7 +35,7 @@ var (
 	RabbitMQNewest = rabbitProduct("rabbitmq-newest", "rabbitmq-forky")
 	Artemis        = javaProduct(FamilyArtemis, "artemis", "Artemis")
 	ActiveMQ       = javaProduct(FamilyActiveMQ, "activemq", "ActiveMQ")
-	BrokerJ        = javaProduct(FamilyBrokerJ, "plain", "BrokerJ")
+	BrokerJ        = javaProduct(FamilyBrokerJ, "broker-j", "BrokerJ")
 	Products       = []*Product{RabbitMQ3, RabbitMQ4, RabbitMQNewest, Artemis, ActiveMQ, BrokerJ}
 )
 

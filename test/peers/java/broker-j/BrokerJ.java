@@ -13,7 +13,10 @@ import org.apache.qpid.server.model.SystemConfig;
 import org.apache.qpid.server.model.VirtualHost;
 import tools.jackson.databind.ObjectMapper;
 
-/** Qpid Broker-J, in memory, with one virtual host for every hostname. Its config is context variables. */
+/**
+ * Qpid Broker-J, in memory, with one virtual host for every hostname. Its config is context
+ * variables, and the host's globalAddressDomains as a JSON list.
+ */
 final class BrokerJ extends EmbeddedBroker {
     private SystemConfig<?> system;
     private VirtualHost<?> host;
@@ -39,7 +42,8 @@ final class BrokerJ extends EmbeddedBroker {
                                 Map.of("name", "any", "type", "patternMatchingAlias", "pattern", ".*", "virtualHostNode", "default")))),
                 "virtualhostnodes", List.of(Map.of(
                         "name", "default", "type", "Memory", "defaultVirtualHostNode", true,
-                        "virtualHostInitialConfiguration", "{\"type\": \"Memory\"}")))));
+                        "virtualHostInitialConfiguration", "{\"type\": \"Memory\", \"globalAddressDomains\": %s}".formatted(
+                                config.getOrDefault("globalAddressDomains", "[]")))))));
         var context = new HashMap<>(Map.of(
                 "qpid.work_dir", initial.getParent().toString(),
                 "virtualhost.connectionThreadPool.size", "4",
