@@ -167,7 +167,7 @@ func (j *judge) brokerJLink(link Link) Decision {
 			decision = decision.and(j.brokerJKey([]byte(exchange), []byte(key)))
 		}
 	}
-	if slices.Contains(link.Capabilities, "shared") || link.NeverExpires && slices.Contains(link.Capabilities, "global") {
+	if link.NeverExpires || slices.Contains(link.Capabilities, "shared") {
 		return decision.and(j.brokerJSubscription(link))
 	}
 	return decision

@@ -47,6 +47,7 @@ func TestSubscriptionsAreJudgedByNameAndBinding(t *testing.T) {
 		{policy.BrokerJ, policy.Link{Name: "a|2", Container: "bob", Capabilities: shared}, false},
 		{policy.BrokerJ, policy.Link{Name: "alice.a|global", Container: "bob", Capabilities: global}, true},
 		{policy.BrokerJ, policy.Link{Name: "a", Container: "alice", Capabilities: []string{"global"}, NeverExpires: true}, false},
+		{policy.BrokerJ, policy.Link{Name: "a", Container: "bob", NeverExpires: true}, false},
 		{policy.Artemis, policy.Link{Name: "alice.a", Capabilities: global, Durable: true}, true},
 		{policy.Artemis, policy.Link{Name: "alice.b", Capabilities: global, Durable: true}, false},
 		{policy.Artemis, policy.Link{Name: "alice.a:", Capabilities: global, Durable: true}, false},

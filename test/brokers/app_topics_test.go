@@ -44,7 +44,7 @@ func TestPublishAndSubscribe(t *testing.T) {
 // subscriberPolicy lets bob keep the subscription "audit" under the client id that subscriber gives him.
 func subscriberPolicy(a *app) string {
 	news, queue := a.broker.TopicAddress(a.name("news")), ""
-	if a.broker.Is(peers.Artemis) {
+	if a.broker.Is(peers.Artemis, peers.BrokerJ) {
 		queue = fmt.Sprintf(", %q", a.name("bob")+".audit")
 	}
 	return fmt.Sprintf(`

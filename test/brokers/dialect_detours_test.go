@@ -54,10 +54,11 @@ func TestSubscriptionCannotBeTakenByItsName(t *testing.T) {
 		for name, c := range map[string]struct{ owner, taker subscription }{
 			"global":   {subscription{"@.bob", "@.audit|global", "shared global"}, subscription{"@.own", "@.audit|global2", "shared global"}},
 			"shared":   {subscription{"@.bob", "audit", "shared"}, subscription{"@.bob", "audit|2", "shared"}},
+			"durable":  {subscription{"@.bob", "audit", ""}, subscription{"@.bob", "audit", ""}},
 			"unshared": {subscription{"@.bob", "@.audit", "global"}, subscription{"@.own", "@.audit", "global"}},
 		} {
 			t.Run(name, func(t *testing.T) {
-				bothWays(t, broker, []string{own, "@.own.*"}, func(tr *trial, guarded bool) {
+				bothWays(t, broker, []string{own, "@.own", "@.own.*"}, func(tr *trial, guarded bool) {
 					tr.declareTopics("@.secret", "@.own")
 					conn, _, err := c.owner.attach(tr, broker.URL, "@.secret")
 					tr.must(err)
@@ -66,7 +67,10 @@ func TestSubscriptionCannotBeTakenByItsName(t *testing.T) {
 					queue := broker.Subscriptions(tr, tr.name("@.secret"))[0]
 					broker.WaitDepth(tr, queue, 1)
 					if guarded {
-						_, _, err = c.taker.attach(tr, tr.url, own)
+						conn, _, err = c.taker.attach(tr, tr.url, own)
+						tr.wantRefusal(err)
+						conn.Close()
+						_, _, err = c.taker.attach(tr, tr.url, "@.own") // Its binding would make Broker-J replace the subscription.
 						tr.wantRefusal(err)
 						broker.WaitDepth(tr, queue, 1)
 						return
