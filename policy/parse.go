@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"iter"
 	"slices"
+	"strings"
 
 	"github.com/dustin/go-humanize"
 	"go.yaml.in/yaml/v3"
@@ -35,7 +36,7 @@ func Load(path string) (*Policy, error) {
 }
 
 // Parse reads a policy: YAML of at most 4 MiB, in UTF-8 or marked UTF-16. An
-// error lists every problem, one a line, with its line number.
+// error lists every problem, one a line, with its line number. The caller runs the file's tests, with [Policy.RunTests].
 func Parse(content []byte) (*Policy, error) {
 	if len(content) > yamlfile.MaxSize {
 		return nil, fmt.Errorf("larger than the limit of %s", humanize.IBytes(yamlfile.MaxSize))
@@ -48,17 +49,21 @@ func Parse(content []byte) (*Policy, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := parser{names: map[string]int{}}
-	rules := p.file(root)
+	p := parser{names: map[string]int{}, lines: strings.Split(text, "\n")}
+	rules, tests := p.file(root)
 	if err := p.err(); err != nil {
 		return nil, err
 	}
-	return newPolicy(rules), nil
+	policy := newPolicy(rules)
+	policy.tests, policy.slips = tests, p.slips
+	return policy, nil
 }
 
 type parser struct {
 	problems
 	names map[string]int // the line of each rule's name
+	lines []string       // of the file
+	slips problems
 }
 
 // fields yields each known key of a mapping that has a value.
@@ -77,19 +82,27 @@ func (p *parser) fields(mapping *yaml.Node, known []string) iter.Seq2[string, *y
 	}
 }
 
-func (p *parser) file(root *yaml.Node) (rules []rule) {
-	if root.Kind != yaml.MappingNode || len(root.Content) == 0 {
-		p.add(root.Line, `a policy starts with "rules:", followed by a list`)
-		return nil
+func (p *parser) file(root *yaml.Node) (rules []rule, tests []test) {
+	const start = `a policy starts with "rules:", followed by a list`
+	if root.Kind != yaml.MappingNode {
+		p.add(root.Line, start)
+		return nil, nil
 	}
-	for _, list := range p.fields(root, []string{"rules"}) {
-		if list.Kind != yaml.SequenceNode {
+	for key, list := range p.fields(root, []string{"rules", "tests"}) {
+		switch {
+		case key == "tests":
+			tests = p.tests(list)
+		case list.Kind != yaml.SequenceNode:
 			p.add(list.Line, `"rules" must be a list; start each rule with a dash`)
-			return nil
-		}
-		for _, item := range list.Content {
-			rules = append(rules, p.rule(item))
+		default:
+			for _, item := range list.Content {
+				rules = append(rules, p.rule(item))
+			}
+			p.checkDashes(list.Content)
 		}
 	}
-	return rules
+	if len(p.problems) == 0 && !slices.Contains(keysOf(root), "rules") {
+		p.add(root.Line, start)
+	}
+	return rules, tests
 }

@@ -108,6 +108,7 @@ func (p *parser) list(key string, node *yaml.Node) (entries []pattern) {
 		case node.Kind == yaml.ScalarNode && node.Style == 0 && strings.Contains(text, ","):
 			p.add(item.Line, key+": "+quote(text)+" would be one entry; put a list in [ ], or one entry in quotes")
 		default:
+			p.checkEntry(key, item)
 			entries = append(entries, pattern{text, item.Line})
 		}
 	}

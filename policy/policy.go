@@ -20,6 +20,8 @@ import (
 // It comes from [Load] or [Parse].
 type Policy struct {
 	rules     []rule
+	tests     []test
+	slips     problems
 	selectors [selectorCount]trie
 	indexes   []func() *index // by Dialect
 	usesNames bool

@@ -10,6 +10,9 @@ import (
 // Warnings returns, each with its line, what in a valid policy does less than it seems to say.
 func (p *Policy) Warnings(dialect Dialect) (warnings []string) {
 	spec, _ := dialect.spec()
+	if slips := slices.Concat(p.slips, p.literalWildcards(dialect)).err(); slips != nil {
+		warnings = strings.Split(slips.Error(), "\n")
+	}
 	var denying []*rule
 	for i := range p.rules {
 		if len(p.rules[i].denies()) > 0 {

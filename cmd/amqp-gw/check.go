@@ -17,6 +17,18 @@ import (
 
 type checkCommand struct {
 	JSON bool `help:"Print the result as JSON."`
+	strictFlag
+}
+
+type strictFlag struct {
+	Strict bool `help:"Fail if there is a warning."`
+}
+
+func (f strictFlag) judge(warnings []string) error {
+	if f.Strict && len(warnings) > 0 {
+		return errors.New("--strict allows no warnings")
+	}
+	return nil
 }
 
 type checkResult struct {
@@ -34,6 +46,8 @@ type sacredSummary struct {
 
 func (c checkCommand) Run() error {
 	result := check()
+	result.note(c.judge(result.Warnings))
+	result.OK = len(result.Problems) == 0
 	var err error
 	if !result.OK {
 		err = errors.New(strings.Join(result.Problems, "\n"))
@@ -71,7 +85,6 @@ func check() (result checkResult) {
 	if hasStore {
 		result.checkSacredServer(settings)
 	}
-	result.OK = len(result.Problems) == 0
 	return result
 }
 

@@ -14,7 +14,7 @@ import (
 )
 
 type policyCommand struct {
-	Check   policyCheckCommand   `cmd:"" help:"Validate a policy file."`
+	Check   policyCheckCommand   `cmd:"" help:"Validate a policy file, and run its tests."`
 	Explain policyExplainCommand `cmd:"" help:"Print the decision about a client and a link or request, and the rule behind it. Exits 1 on a refusal."`
 }
 
@@ -60,6 +60,7 @@ func loadPolicy(path string, dialect policy.Dialect) (*policy.Policy, error) {
 
 type policyCheckCommand struct {
 	Options policyOptions `embed:""`
+	strictFlag
 }
 
 func (c *policyCheckCommand) Run() error {
@@ -70,13 +71,22 @@ func (c *policyCheckCommand) Run() error {
 	result := struct {
 		Valid    bool     `json:"valid"`
 		Rules    int      `json:"rules"`
+		Tests    int      `json:"tests,omitempty"`
 		Problems []string `json:"problems,omitempty"`
 		Warnings []string `json:"warnings,omitempty"`
 	}{}
 	rules, err := loadPolicy(path, dialect)
 	if err == nil {
-		result.Valid, result.Rules, result.Warnings = true, rules.Len(), rules.Warnings(dialect)
-	} else {
+		result.Rules, result.Tests, result.Warnings = rules.Len(), rules.Tests(), rules.Warnings(dialect)
+		if c.Options.Dialect == "" {
+			result.Warnings = append(result.Warnings, rules.WarningsWithoutDialect()...)
+		}
+		if err = rules.RunTests(dialect); err != nil {
+			err = textfile.Blame(path, err)
+		}
+		err = errors.Join(err, c.judge(result.Warnings))
+	}
+	if result.Valid = err == nil; err != nil {
 		result.Problems = strings.Split(err.Error(), "\n")
 	}
 	if c.Options.JSON {
@@ -88,6 +98,8 @@ func (c *policyCheckCommand) Run() error {
 		return err
 	case result.Rules == 0:
 		fmt.Printf("%s: valid, but with no rules it refuses every client\n", printable(path))
+	case result.Tests > 0:
+		fmt.Printf("%s: valid, %s, %s\n", printable(path), english.Plural(result.Rules, "rule", ""), english.Plural(result.Tests, "test", ""))
 	default:
 		fmt.Printf("%s: valid, %s\n", printable(path), english.Plural(result.Rules, "rule", ""))
 	}

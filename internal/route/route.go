@@ -64,7 +64,10 @@ func (b *builder) policy(r *Route) {
 	if r.KnowsDialect() {
 		b.Check(setting.PolicyFile, r.Policy.Check(r.Dialect))
 	}
-	b.Warn(setting.PolicyFile, r.Policy.Warnings(r.Dialect)...)
+	b.Check(setting.PolicyFile, r.Policy.RunTests(r.Dialect))
+	if b.Warn(setting.PolicyFile, r.Policy.Warnings(r.Dialect)...); !r.KnowsDialect() {
+		b.Warn(setting.PolicyFile, r.Policy.WarningsWithoutDialect()...)
+	}
 	for _, mechanism := range r.relayed {
 		if r.Policy.UsesNames() && !auth.HasClaimedName(mechanism) {
 			b.Check(setting.Mechanisms, fmt.Errorf("the policy has rules on users, and the gateway cannot read the name that %s "+
