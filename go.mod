@@ -2,6 +2,9 @@ module github.com/amqp-gw/amqp-gw
 
 go 1.26.0
 
+// One of the JavaScript packages ships Go source.
+ignore ./test/peers/drivers/node_modules
+
 require (
 	github.com/Azure/go-amqp v1.7.0
 	github.com/agnivade/levenshtein v1.2.2

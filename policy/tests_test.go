@@ -58,7 +58,7 @@ func TestFaultyTests(t *testing.T) {
 		"{user: a, from: 10.0.0.0/8, can_send: a}":  "not one IP address",
 		"{user: a, dialect: rabbit, can_send: a}":   `did you mean "rabbitmq"`,
 		"{user: a, can_connect: perhaps}":           "true or false",
-		"{user: a, cannot_use: [managment]}":        `did you mean "management"`,
+		"{user: a, cannot_use: [manageent]}":        `did you mean "management"`,
 		`{user: a, cannot_send: ["inbox.${user}"]}`: "write the name",
 		"alice": "key: value",
 	} {
