@@ -59,6 +59,8 @@ type Traits struct {
 	JMSUserID      bool // It takes a user-id from the application property JMSXUserID too.
 	// It takes a routing key from the application properties routing-key and routing_key.
 	KeyInProperties bool
+	// GlobalSuffix ends the name of the queue that it makes for a global subscription.
+	GlobalSuffix string
 }
 
 // spec returns the dialect's row. An unknown dialect gets one that has no functions.

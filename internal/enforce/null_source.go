@@ -38,9 +38,9 @@ func (e *Enforcer) judgeReturnedSource(l *link, attach amqp.Attach, returned pol
 	if attach.Source != nil {
 		// The subscription's own name was judged at the client's attach, which alone says whether it is global.
 		returned.Durable, returned.Dynamic = false, false
-		if e.rules.Dialect == policy.Artemis && slices.Contains(l.termini[0].LinkCapabilities, "global") {
-			// Artemis answers with the subscription's queue, and a grant names that without the suffix.
-			returned.Address = strings.TrimSuffix(returned.Address, ":global")
+		if slices.Contains(l.termini[0].LinkCapabilities, "global") {
+			// A broker may answer with the subscription's queue, and a grant names that without the suffix.
+			returned.Address = strings.TrimSuffix(returned.Address, e.rules.Dialect.Traits().GlobalSuffix)
 		}
 		l.termini = append(l.termini, returned)
 		if denial := e.judgeLink(l); denial != nil {
