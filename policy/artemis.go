@@ -16,7 +16,7 @@ var artemis = dialectSpec{
 	product:      "artemis",
 	patternForms: "NAME or ADDRESS::QUEUE with no prefix or options, and # only as a whole word",
 	management:   []string{"activemq.management", "activemq.notifications"},
-	traits:       Traits{JMSUserID: true, GlobalSuffix: ":global"},
+	traits:       Traits{JMSUserID: true, GlobalSuffix: ":global", RecoversFromAbort: true},
 	link:         (*judge).artemisLink,
 	nullSource:   (*judge).artemisNullSource,
 }

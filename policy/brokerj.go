@@ -19,7 +19,7 @@ var brokerJ = dialectSpec{
 	product:      "broker-j",
 	patternForms: "NAME or EXCHANGE/KEY, with at most " + strconv.Itoa(maxOptionalWildcards) + " of the wildcard #",
 	management:   []string{"$management", "$cbs"},
-	traits:       Traits{KeyInProperties: true},
+	traits:       Traits{KeyInProperties: true, RecoversFromAbort: true},
 	link:         (*judge).brokerJLink,
 	nullSource:   (*judge).brokerJNullSource,
 	targetCheck:  (*judge).brokerJTargetCheck,

@@ -59,6 +59,9 @@ type Traits struct {
 	JMSUserID      bool // It takes a user-id from the application property JMSXUserID too.
 	// It takes a routing key from the application properties routing-key and routing_key.
 	KeyInProperties bool
+	// RecoversFromAbort says that it discards an aborted delivery and takes the next one on that link.
+	// Without it, a broker might join the refused bytes to the next message.
+	RecoversFromAbort bool
 	// GlobalSuffix ends the name of the queue that it makes for a global subscription.
 	GlobalSuffix string
 }

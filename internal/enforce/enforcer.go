@@ -77,17 +77,11 @@ func New(rules Rules, clientOpen, brokerOpen amqp.Open) *Enforcer {
 		container:         clientOpen.ContainerID,
 		maxFrameSize:      max(clientOpen.MaxFrameSize.Or(math.MaxUint32), amqp.MinMaxFrameSize),
 		brokerFrameSize:   max(brokerOpen.MaxFrameSize.Or(math.MaxUint32), amqp.MinMaxFrameSize),
-		recoversFromAbort: recoversFromAbort(brokerOpen) && !named.OverlooksAbort,
+		recoversFromAbort: detected.RecoversFromAbort && !named.OverlooksAbort,
 		overlooksAbort:    named.OverlooksAbort || detected.OverlooksAbort,
 		linksByHandle:     named.LinksByHandle || detected.LinksByHandle,
 		heartbeats:        brokerOpen.IdleTimeOut.Value > 0,
 	}
-}
-
-// recoversFromAbort recognizes Artemis and Broker-J. RabbitMQ overlooks an abort, and ActiveMQ takes
-// nothing more on that link. An unknown broker might join the refused bytes to the next message.
-func recoversFromAbort(broker amqp.Open) bool {
-	return policy.DetectDialect(broker.Property("product")) == policy.Artemis || broker.Property("qpid.instance_name") != ""
 }
 
 // FromClient takes bytes from the client and returns those for the broker, which may

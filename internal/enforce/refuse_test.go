@@ -108,7 +108,7 @@ func TestAMessageRefusedAfterItsFirstFrame(t *testing.T) {
 		gets    []string
 	}{
 		"Artemis":            {artemis, policy.Artemis, kept},
-		"Broker-J":           {amqp.Open{Properties: amqp.Map(amqp.Symbol("qpid.instance_name"), amqp.Text("b"))}, policy.Plain, kept},
+		"Broker-J":           {amqp.Open{Properties: amqp.Map(amqp.Symbol("product"), amqp.Text("Apache Qpid Broker-J Core"))}, policy.Plain, kept},
 		"ActiveMQ":           {product("ActiveMQ"), policy.ActiveMQ, []string{begins, abort}},
 		"unknown":            {amqp.Open{}, policy.Artemis, []string{begins, abort}},
 		"RabbitMQ":           {product("RabbitMQ"), policy.Plain, []string{begins}},
