@@ -9,6 +9,9 @@ import (
 // Artemis is the dialect of ActiveMQ Artemis.
 const Artemis Dialect = 2
 
+// artemisGlobal ends the name of a global subscription's queue.
+const artemisGlobal = ":global"
+
 var artemis = dialectSpec{
 	name:         "artemis",
 	patterns:     artemisPatterns,
@@ -16,7 +19,7 @@ var artemis = dialectSpec{
 	product:      "artemis",
 	patternForms: "NAME or ADDRESS::QUEUE with no prefix or options, and # only as a whole word",
 	management:   []string{"activemq.management", "activemq.notifications"},
-	traits:       Traits{JMSUserID: true, GlobalSuffix: ":global", RecoversFromAbort: true},
+	traits:       Traits{JMSUserID: true, GlobalSuffix: artemisGlobal, RecoversFromAbort: true},
 	link:         (*judge).artemisLink,
 	nullSource:   (*judge).artemisNullSource,
 }
@@ -49,7 +52,7 @@ func (j *judge) artemisLink(link Link) Decision {
 		queue += ":shared-volatile"
 	}
 	if has("shared") && has("global") {
-		queue += ":global"
+		queue += artemisGlobal
 	}
 	decision := j.subscriptionName(link)
 	switch denials := j.denialsOnly(); {
