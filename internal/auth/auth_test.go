@@ -27,14 +27,7 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func readFile(path string) string { return string(must(os.ReadFile(path))) }
+func readFile(path string) string { return string(authtest.Must(os.ReadFile(path))) }
 
 // writeUsers makes a file of cheaply hashed accounts, whose password is "secret" unless given.
 func writeUsers(t testing.TB, changes ...users.Change) string {
@@ -44,13 +37,13 @@ func writeUsers(t testing.TB, changes ...users.Change) string {
 			change.Password = "secret"
 		}
 		change.Cost, change.Iterations = 4, 4096
-		must(users.Set(path, change))
+		authtest.Must(users.Set(path, change))
 	}
 	return path
 }
 
 func usersOf(t testing.TB, changes ...users.Change) *users.File {
-	return must(users.Load(writeUsers(t, changes...)))
+	return authtest.Must(users.Load(writeUsers(t, changes...)))
 }
 
 func load(settings config.JWT) (*jwt.Issuer, error) {
@@ -66,7 +59,7 @@ func certified(name string, units ...string) auth.Peer {
 func TestWhatIsOffered(t *testing.T) {
 	scram := usersOf(t, users.Change{Name: "a", SCRAM: new(true)})
 	mixed := usersOf(t, users.Change{Name: "a", SCRAM: new(true)}, users.Change{Name: "b", SCRAM: new(false)})
-	tokens := must(load(config.JWT{Issuer: "https://localhost", Audiences: []string{"x"}}))
+	tokens := authtest.Must(load(config.JWT{Issuer: "https://localhost", Audiences: []string{"x"}}))
 	unverified := certified("a")
 	unverified.TLS.VerifiedChains = nil
 	session, _ := authtest.TLSSession(t, tls.VersionTLS13)
@@ -110,7 +103,7 @@ func TestOnlyAPasswordComesBackWithALogin(t *testing.T) {
 	for mechanism, c := range map[string]struct{ response, name, password string }{
 		"PLAIN": {"\x00alice\x00secret", "alice", "alicesecret"}, "EXTERNAL": {"", "cert:alice", ""}, "ANONYMOUS": {"alice", "anonymous:", ""},
 	} {
-		login := must(authtest.LogIn(t.Context(), a, mechanism, certified("alice"), c.response, nil))
+		login := authtest.Must(authtest.LogIn(t.Context(), a, mechanism, certified("alice"), c.response, nil))
 		if login.Identity.Name != c.name || login.User+login.Password != c.password {
 			t.Errorf("%s: got %q with the password %q, %q", mechanism, login.Identity.Name, login.User, login.Password)
 		}
@@ -121,7 +114,7 @@ func TestTheClaimedNameIsKnownBeforeAnyCheck(t *testing.T) {
 	d := &authtest.Directory{}
 	a := authtest.Route(auth.Options{Users: usersOf(t, users.Change{Name: "a"}), Directory: d, Mechanisms: []string{"PLAIN", auth.SCRAM256}})
 	for mechanism, response := range map[string]string{"PLAIN": "\x00b,c\x00secret", auth.SCRAM256: "n,,n=b=2Cc,r=x"} {
-		if attempt := must(a.Begin(mechanism, auth.Peer{}, []byte(response))); attempt.User != "b,c" || d.Calls.Load() > 0 {
+		if attempt := authtest.Must(a.Begin(mechanism, auth.Peer{}, []byte(response))); attempt.User != "b,c" || d.Calls.Load() > 0 {
 			t.Errorf("%s: got the name %q after %d checks", mechanism, attempt.User, d.Calls.Load())
 		}
 	}
@@ -152,27 +145,27 @@ func TestRecheck(t *testing.T) {
 	issuer := peers.StartIssuer(t)
 	tokenOptions := config.JWT{Issuer: issuer.URL, Audiences: []string{peers.Audience}, KeysFile: config.Path(peers.WriteFile(t, "keys", issuer.Keys(t)))}
 	options := func() auth.Options {
-		return auth.Options{Users: must(users.Load(path)), Directory: &authtest.Directory{}, Tokens: must(load(tokenOptions)), CertificateName: tlslayer.CommonName, Anonymous: true}
+		return auth.Options{Users: authtest.Must(users.Load(path)), Directory: &authtest.Directory{}, Tokens: authtest.Must(load(tokenOptions)), CertificateName: tlslayer.CommonName, Anonymous: true}
 	}
 	retoken := func(change func(*config.JWT)) func(*auth.Options) {
 		return func(o *auth.Options) {
 			changed := tokenOptions
 			change(&changed)
-			o.Tokens = must(load(changed))
+			o.Tokens = authtest.Must(load(changed))
 		}
 	}
 	edit := func(change users.Change) func(*auth.Options) {
 		return func(o *auth.Options) {
 			edited := peers.WriteFile(t, "users", readFile(path))
 			change.Cost = 4
-			must(users.Set(edited, change))
-			o.Users = must(users.Load(edited))
+			authtest.Must(users.Set(edited, change))
+			o.Users = authtest.Must(users.Load(edited))
 		}
 	}
 	a, peer := authtest.Route(options()), certified("carol")
 	identities := []auth.Identity{
-		must(authtest.Plain(t, a, "alice", "secret")), must(authtest.Plain(t, a, "bob", "secret")), must(authtest.Respond(t, a, "EXTERNAL", peer, "")),
-		must(authtest.Plain(t, a, "", issuer.Token(t, "dave", ""))), auth.Anonymous(),
+		authtest.Must(authtest.Plain(t, a, "alice", "secret")), authtest.Must(authtest.Plain(t, a, "bob", "secret")), authtest.Must(authtest.Respond(t, a, "EXTERNAL", peer, "")),
+		authtest.Must(authtest.Plain(t, a, "", issuer.Token(t, "dave", ""))), auth.Anonymous(),
 	}
 	issuer.Rotate(t)
 	for name, c := range map[string]struct {

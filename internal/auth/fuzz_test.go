@@ -15,7 +15,7 @@ func FuzzExchange(f *testing.F) {
 	issuer := peers.StartIssuer(f)
 	a := authtest.Route(auth.Options{
 		Users:      usersOf(f, users.Change{Name: "alice", Password: "never guessed 7f3a", SCRAM: new(true)}),
-		Tokens:     must(load(config.JWT{Issuer: "other", Audiences: []string{"x"}, KeysFile: config.Path(peers.WriteFile(f, "keys", issuer.Keys(f)))})),
+		Tokens:     authtest.Must(load(config.JWT{Issuer: "other", Audiences: []string{"x"}, KeysFile: config.Path(peers.WriteFile(f, "keys", issuer.Keys(f)))})),
 		Mechanisms: []string{"PLAIN", auth.SCRAM256, auth.SCRAM512, "OAUTHBEARER", "XOAUTH2"},
 	})
 	token := issuer.Token(f, "alice", "")

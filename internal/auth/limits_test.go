@@ -26,10 +26,10 @@ func TestTheLimitsOnTheCache(t *testing.T) {
 			d := &authtest.Directory{Complete: func(login *auth.Login) { login.Credential = credential }}
 			a := authtest.Route(auth.Options{Directory: d, Cache: time.Minute})
 			for user := range n {
-				must(authtest.Plain(t, a, strconv.Itoa(user), "secret"))
+				authtest.Must(authtest.Plain(t, a, strconv.Itoa(user), "secret"))
 			}
-			must(authtest.Plain(t, a, "0", "secret"))
-			if must(authtest.Plain(t, a, strconv.Itoa(n-1), "secret")); d.Calls.Load() != int64(n) {
+			authtest.Must(authtest.Plain(t, a, "0", "secret"))
+			if authtest.Must(authtest.Plain(t, a, strconv.Itoa(n-1), "secret")); d.Calls.Load() != int64(n) {
 				return fmt.Errorf("asked %d more times, beside %d cached", d.Calls.Load()-int64(n), a.CacheSize())
 			}
 			return nil

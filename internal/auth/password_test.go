@@ -122,7 +122,7 @@ func TestAChangedAccountIsForgotten(t *testing.T) {
 		logInAll := func(wantChecks int64) {
 			t.Helper()
 			for _, user := range []string{"ann", "ann@realm", "bob"} {
-				must(authtest.Plain(t, a, user, "secret"))
+				authtest.Must(authtest.Plain(t, a, user, "secret"))
 			}
 			if checks := d.Calls.Swap(0); checks != wantChecks {
 				t.Errorf("got %d checks, want %d", checks, wantChecks)
@@ -155,7 +155,7 @@ func TestASessionIsNeitherSharedNorCachedNorLeft(t *testing.T) {
 		var clients sync.WaitGroup
 		for range 10 {
 			clients.Go(func() {
-				login := must(authtest.LogIn(t.Context(), a, "PLAIN", auth.Peer{}, "\x00bob\x00secret", nil))
+				login := authtest.Must(authtest.LogIn(t.Context(), a, "PLAIN", auth.Peer{}, "\x00bob\x00secret", nil))
 				if login.Session.(*session).closed.Swap(true) {
 					t.Error("two clients got one session")
 				}

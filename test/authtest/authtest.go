@@ -164,3 +164,11 @@ func (d *Directory) Queue() *auth.Queue {
 
 // Recheck implements auth.Directory.
 func (*Directory) Recheck(identity auth.Identity) ([]string, error) { return identity.Groups, nil }
+
+// Must returns the value of a step of a test's set-up, and panics if the step failed.
+func Must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}

@@ -31,20 +31,13 @@ func discovering(issuer *peers.Issuer) config.JWT {
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func load(settings config.JWT) (*Issuer, error) {
 	var l loader.Loader
 	return New(&l, new(loader.Files[*KeyFile]), settings, nil), l.Err()
 }
 
 func tokenRoute(settings config.JWT) *auth.Authenticator {
-	return authtest.Route(auth.Options{Tokens: must(load(settings))})
+	return authtest.Route(auth.Options{Tokens: authtest.Must(load(settings))})
 }
 
 func TestClaims(t *testing.T) {
@@ -79,7 +72,7 @@ func TestClaims(t *testing.T) {
 
 func TestWaysToSendAToken(t *testing.T) {
 	issuer, d := peers.StartIssuer(t), &authtest.Directory{}
-	a := authtest.Route(auth.Options{Tokens: must(load(discovering(issuer))), Directory: d})
+	a := authtest.Route(auth.Options{Tokens: authtest.Must(load(discovering(issuer))), Directory: d})
 	token := issuer.Token(t, "alice", `"groups": ["ops"], "exp": 4000000000`)
 	_, bearer, _ := sasl.NewOAuthBearerClient(&sasl.OAuthBearerOptions{Username: "alice", Token: token, Host: "h", Port: 1}).Start()
 	const admitted = "jwt:alice [jwt:ops]"
@@ -109,9 +102,9 @@ func TestWaysToSendAToken(t *testing.T) {
 }
 
 func TestAlgorithms(t *testing.T) {
-	strong, weak := must(rsa.GenerateKey(rand.Reader, 2048)), must(rsa.GenerateKey(rand.Reader, 1024))
+	strong, weak := authtest.Must(rsa.GenerateKey(rand.Reader, 2048)), authtest.Must(rsa.GenerateKey(rand.Reader, 1024))
 	edwards, secret := ed25519.NewKeyFromSeed(make([]byte, 32)), make([]byte, 32)
-	set := string(must(json.Marshal(jose.JSONWebKeySet{Keys: []jose.JSONWebKey{
+	set := string(authtest.Must(json.Marshal(jose.JSONWebKeySet{Keys: []jose.JSONWebKey{
 		{Key: strong.Public(), Algorithm: "RS256"}, {Key: weak.Public()}, {Key: edwards}, {Key: secret}, {Key: strong.Public(), Use: "enc"},
 	}})))
 	file := peers.WriteFile(t, "keys.json", "\ufeff"+strings.Replace(set, "[", `[{"kty": "future"},`, 1))
@@ -127,7 +120,7 @@ func TestAlgorithms(t *testing.T) {
 		{jose.SigningKey{Algorithm: jose.RS256, Key: weak}, "none of the issuer's keys"},
 		{jose.SigningKey{Algorithm: jose.HS256, Key: secret}, `algorithm "HS256" is not accepted`},
 	} {
-		token := must(must(must(jose.NewSigner(c.key, nil)).Sign(payload)).CompactSerialize())
+		token := authtest.Must(authtest.Must(authtest.Must(jose.NewSigner(c.key, nil)).Sign(payload)).CompactSerialize())
 		authtest.WantText(t, authtest.Summary(authtest.Plain(t, a, "", token)), c.want)
 	}
 	encode := base64.RawURLEncoding.EncodeToString
@@ -136,7 +129,7 @@ func TestAlgorithms(t *testing.T) {
 
 func TestKeyRotation(t *testing.T) {
 	issuer := peers.StartIssuer(t)
-	tokens := must(load(discovering(issuer)))
+	tokens := authtest.Must(load(discovering(issuer)))
 	a, remote := authtest.Route(auth.Options{Tokens: tokens}), tokens.remote
 	age := func(fetched, tried time.Duration) {
 		remote.mu.Lock()
@@ -210,7 +203,7 @@ func TestMisbehavingIssuers(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	silent := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { cancel(); <-t.Context().Done() }))
 	t.Cleanup(silent.Close)
-	_, err = must(load(config.JWT{Issuer: silent.URL, Audiences: []string{"x"}})).CheckToken(ctx, token)
+	_, err = authtest.Must(load(config.JWT{Issuer: silent.URL, Audiences: []string{"x"}})).CheckToken(ctx, token)
 	authtest.WantFailure(t, err, auth.ErrUnavailable, "waiting for the issuer's keys")
 }
 
@@ -226,7 +219,7 @@ func TestBadTokenOptions(t *testing.T) {
 		_, err := load(options)
 		authtest.WantText(t, fmt.Sprint(err), want)
 	}
-	secure := must(newRemoteKeys(config.JWT{Issuer: "https://localhost"}, nil))
+	secure := authtest.Must(newRemoteKeys(config.JWT{Issuer: "https://localhost"}, nil))
 	if secure.checkURL("http://localhost/keys") == nil {
 		t.Error("an issuer under TLS may point to plain HTTP")
 	}

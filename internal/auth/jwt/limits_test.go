@@ -45,7 +45,7 @@ func TestLimitsOnTheTimesOfTokens(t *testing.T) {
 	try := func(name string, limit, far int, words string, try func(site *issuerInMemory, logIn func(token string) error, token string, n int) error) {
 		peers.TryLimit(t, name, limit, far, words, peers.InBubble(func(t *testing.T, n int) error {
 			site := &issuerInMemory{keys: keys}
-			tokens := must(load(config.JWT{Issuer: issuer.URL, KeysURL: issuer.URL, Audiences: []string{peers.Audience}}))
+			tokens := authtest.Must(load(config.JWT{Issuer: issuer.URL, KeysURL: issuer.URL, Audiences: []string{peers.Audience}}))
 			a := authtest.Route(auth.Options{Tokens: tokens})
 			tokens.remote.client.Transport = site
 			return try(site, func(token string) error {

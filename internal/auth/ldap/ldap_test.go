@@ -19,13 +19,6 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func load(settings config.LDAP) (*Directory, error) {
 	var l loader.Loader
 	return New(&l, settings), l.Err()
@@ -38,7 +31,7 @@ func check(ctx context.Context, d *Directory, user, password string) (auth.Ident
 
 // silentServer takes connections into its backlog and never answers.
 func silentServer(t *testing.T) string {
-	listener := must(net.Listen("tcp", "127.0.0.1:0"))
+	listener := authtest.Must(net.Listen("tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { listener.Close() })
 	return listener.Addr().String()
 }
@@ -64,7 +57,7 @@ func TestLDAP(t *testing.T) {
 			{"rob", "wrong", "login refused: wrong password"},
 			{"rob", right, "shows 2 values of uid"},
 		} {
-			authtest.WantText(t, authtest.Summary(check(t.Context(), must(load(options)), c[0], c[1])), c[2])
+			authtest.WantText(t, authtest.Summary(check(t.Context(), authtest.Must(load(options)), c[0], c[1])), c[2])
 		}
 		for want, change := range map[string]func(*config.LDAP){
 			"alice [dev ops]":            func(o *config.LDAP) { o.URLs = []string{"ldaps://" + peers.FreeAddress(t), url} },
@@ -77,14 +70,14 @@ func TestLDAP(t *testing.T) {
 		} {
 			changed := options
 			change(&changed)
-			authtest.WantText(t, authtest.Summary(check(t.Context(), must(load(changed)), "alice", right)), want)
+			authtest.WantText(t, authtest.Summary(check(t.Context(), authtest.Must(load(changed)), "alice", right)), want)
 		}
 	}
 }
 
 func TestSilentLDAPServers(t *testing.T) {
 	for _, scheme := range []string{"ldap://", "ldaps://"} {
-		l := must(load(config.LDAP{URLs: []string{scheme + silentServer(t)}, UserBase: "dc=x", Timeout: 50 * time.Millisecond}))
+		l := authtest.Must(load(config.LDAP{URLs: []string{scheme + silentServer(t)}, UserBase: "dc=x", Timeout: 50 * time.Millisecond}))
 		_, err := l.CheckPassword(t.Context(), "alice", "secret")
 		authtest.WantFailure(t, err, auth.ErrUnavailable, "no answer in time")
 
@@ -109,7 +102,7 @@ func TestBadLDAPOptions(t *testing.T) {
 
 func TestTheLimitOnLoginsAtOnce(t *testing.T) {
 	peers.TryLimit(t, "from one address", 16, 500, "must wait", func(_ *testing.T, n int) error {
-		queue := must(load(config.LDAP{UserBase: "dc=x"})).Queue()
+		queue := authtest.Must(load(config.LDAP{UserBase: "dc=x"})).Queue()
 		for range n {
 			if _, ok := queue.TryEnter(authtest.Flooder.Address); !ok {
 				return errors.New("one must wait")

@@ -79,7 +79,7 @@ func TestLittleIsReadOfAnLDAPServerBeforeTLS(t *testing.T) {
 		_, _ = conn.Read(make([]byte, 512))
 		_, _ = conn.Write(nulls)
 	})
-	l := must(load(config.LDAP{URLs: []string{"ldap://" + server}, UserBase: "dc=x", Timeout: peers.Patience}))
+	l := authtest.Must(load(config.LDAP{URLs: []string{"ldap://" + server}, UserBase: "dc=x", Timeout: peers.Patience}))
 	before := memoryStats().TotalAlloc
 	_, err := l.CheckPassword(t.Context(), "alice", "secret")
 	if used := memoryStats().TotalAlloc - before; used > 16<<20 {

@@ -17,7 +17,7 @@ import (
 
 var someHash = "$2y$10$" + strings.Repeat("a", 53)
 
-func readFile(path string) string { return string(must(os.ReadFile(path))) }
+func readFile(path string) string { return string(authtest.Must(os.ReadFile(path))) }
 
 func TestFaultyLines(t *testing.T) {
 	key := strings.Repeat("A", 43) + "="
@@ -46,14 +46,14 @@ func TestFaultyLines(t *testing.T) {
 func TestHtpasswd(t *testing.T) {
 	htpasswd := peers.Need(t, "htpasswd")
 	load := func(flag string) (*File, error) {
-		return parse("users", string(must(exec.Command(htpasswd, "-nb"+flag, "alice", "secret").Output())))
+		return parse("users", string(authtest.Must(exec.Command(htpasswd, "-nb"+flag, "alice", "secret").Output())))
 	}
 	for flag, want := range map[string]string{"m": "MD5", "s": "SHA-1", "d": "crypt", "5": "crypt"} {
 		_, err := load(flag)
 		authtest.WantText(t, fmt.Sprint(err), "line 1: a")
 		authtest.WantText(t, fmt.Sprint(err), want+" hash")
 	}
-	users := must(load("B"))
+	users := authtest.Must(load("B"))
 	authtest.WantText(t, strings.Join(users.Warnings(), ""), "line 1: bcrypt cost 5 is low")
 	authtest.WantText(t, authtest.Summary(authtest.Plain(t, authtest.Route(auth.Options{Users: users}), "alice", "secret")), "alice []")
 	if output, err := exec.Command(htpasswd, "-vb", writeUsers(t, Change{Name: "bob"}), "bob", "secret").CombinedOutput(); err != nil {
@@ -63,14 +63,14 @@ func TestHtpasswd(t *testing.T) {
 
 func TestEditsKeepTheRest(t *testing.T) {
 	path := peers.WriteFile(t, "users", "\ufeff# staff\r\n\r\n alice : $apr1$x :groups=ops # on call\r\nbob:{SHA}x\r\nalice:again\r\ncarol:"+someHash)
-	if must(Set(path, Change{Name: "alice", Password: "new", Cost: minCost})) {
+	if authtest.Must(Set(path, Change{Name: "alice", Password: "new", Cost: minCost})) {
 		t.Error("alice counts as new")
 	}
-	must(Set(path, Change{Name: "carol", Groups: []string{"Domain Users"}}))
+	authtest.Must(Set(path, Change{Name: "carol", Groups: []string{"Domain Users"}}))
 	if err := Remove(path, "bob"); err != nil {
 		t.Fatal(err)
 	}
-	users := must(Load(path))
+	users := authtest.Must(Load(path))
 	want := "# staff\r\n\r\nalice:" + users.byName["alice"].bcrypt + ":groups=ops # on call\r\ncarol:" + someHash + ":groups=Domain Users\r\n"
 	for _, change := range []Change{
 		{Name: "a:b", Password: "x"}, {Name: "#a", Password: "x"}, {Name: "a ", Password: "x"}, {Name: "a\nb", Password: "x"}, {Name: "new"},
@@ -91,12 +91,12 @@ func TestConcurrentEditsAllLand(t *testing.T) {
 	var editors sync.WaitGroup
 	for i := range 10 {
 		editors.Go(func() {
-			must(Set(path, Change{Name: fmt.Sprint("user", i), Password: "x", Cost: minCost}))
-			must(Load(path))
+			authtest.Must(Set(path, Change{Name: fmt.Sprint("user", i), Password: "x", Cost: minCost}))
+			authtest.Must(Load(path))
 		})
 	}
 	editors.Wait()
-	if got := len(must(Load(path)).Accounts()); got != 10 {
+	if got := len(authtest.Must(Load(path)).Accounts()); got != 10 {
 		t.Errorf("got %d accounts", got)
 	}
 }
@@ -110,8 +110,8 @@ func TestEditsKeepTheFilePrivate(t *testing.T) {
 		if modeErr, linkErr := os.Chmod(path, before), os.Symlink(path, link); modeErr != nil || linkErr != nil {
 			t.Fatal(modeErr, linkErr)
 		}
-		must(Set(link, Change{Name: "alice", Password: "x", Cost: minCost}))
-		if info := must(os.Stat(path)); info.Mode() != after || info.Size() == 0 {
+		authtest.Must(Set(link, Change{Name: "alice", Password: "x", Cost: minCost}))
+		if info := authtest.Must(os.Stat(path)); info.Mode() != after || info.Size() == 0 {
 			t.Errorf("%v became %v with %d bytes", before, info.Mode(), info.Size())
 		}
 	}

@@ -18,9 +18,9 @@ import (
 const plus = "SCRAM-SHA-256-PLUS"
 
 func TestSCRAMWithGNUSASL(t *testing.T) {
-	made := must(exec.Command(peers.Need(t, "gsasl"), "--mkpasswd", "--mechanism", auth.SCRAM256, "--password", "theirs", "--iteration-count", "4096").Output())
+	made := authtest.Must(exec.Command(peers.Need(t, "gsasl"), "--mkpasswd", "--mechanism", auth.SCRAM256, "--password", "theirs", "--iteration-count", "4096").Output())
 	text := readFile(writeUsers(t, Change{Name: "a,b=c", Password: "pässwörd", SCRAM: new(true)}, Change{Name: "old", SCRAM: new(false)}))
-	a := authtest.Route(auth.Options{Users: must(parse("users", text+"gnu:"+string(made))), Mechanisms: []string{plus, auth.SCRAM256, "PLAIN"}})
+	a := authtest.Route(auth.Options{Users: authtest.Must(parse("users", text+"gnu:"+string(made))), Mechanisms: []string{plus, auth.SCRAM256, "PLAIN"}})
 	authtest.WantText(t, authtest.Summary(authtest.Plain(t, a, "gnu", "theirs")), "gnu []")
 	peer13, client13 := authtest.TLSSession(t, tls.VersionTLS13)
 	peer12, client12 := authtest.TLSSession(t, tls.VersionTLS12)
@@ -50,13 +50,13 @@ func TestSCRAMWithGNUSASL(t *testing.T) {
 // GNU SASL has no SCRAM-SHA-512, and never says that it saw no -PLUS mechanism.
 func TestSCRAMSHA512(t *testing.T) {
 	a := authtest.Route(auth.Options{Users: usersOf(t, Change{Name: "alice", SCRAM: new(true)})})
-	client := must(scram.SHA512.NewClient("alice", "secret", "alice")).NewConversationAdvertisingChannelBinding()
+	client := authtest.Must(scram.SHA512.NewClient("alice", "secret", "alice")).NewConversationAdvertisingChannelBinding()
 	answer := func(data []byte) ([]byte, error) {
 		response, err := client.Step(string(data))
 		return []byte(response), err
 	}
-	login := must(authtest.LogIn(t.Context(), a, auth.SCRAM512, auth.Peer{}, string(must(answer(nil))), answer))
-	must(answer(login.AdditionalData))
+	login := authtest.Must(authtest.LogIn(t.Context(), a, auth.SCRAM512, auth.Peer{}, string(authtest.Must(answer(nil))), answer))
+	authtest.Must(answer(login.AdditionalData))
 	if !client.Valid() || login.Identity.Name != "alice" {
 		t.Errorf("the client is satisfied: %v; the server has %q", client.Valid(), login.Identity.Name)
 	}
@@ -74,7 +74,7 @@ func TestSCRAMBindingFlagsMatchTheMechanism(t *testing.T) {
 func TestUnknownUsersKeepTheirSalt(t *testing.T) {
 	path := writeUsers(t, Change{Name: "alice", SCRAM: new(true)})
 	factors := func(path, user string) (saltAndCount string) {
-		a := authtest.Route(auth.Options{Users: must(Load(path))})
+		a := authtest.Route(auth.Options{Users: authtest.Must(Load(path))})
 		_, err := authtest.LogIn(t.Context(), a, auth.SCRAM256, auth.Peer{}, "n,,n="+user+",r=x", func(challenge []byte) ([]byte, error) {
 			_, saltAndCount, _ = strings.Cut(string(challenge), ",")
 			return nil, io.EOF
@@ -90,7 +90,7 @@ func TestUnknownUsersKeepTheirSalt(t *testing.T) {
 	}
 	defer func(key string) { auth.ProcessKey = key }(auth.ProcessKey)
 	auth.ProcessKey = "after a restart"
-	must(Set(path, Change{Name: "alice", Password: "changed", Iterations: minIterations}))
+	authtest.Must(Set(path, Change{Name: "alice", Password: "changed", Iterations: minIterations}))
 	if after := factors(path, "nobody"); after != before {
 		t.Errorf("%q became %q", before, after)
 	}

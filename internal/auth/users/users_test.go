@@ -16,13 +16,6 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 // writeUsers makes a file of cheaply hashed accounts, whose password is "secret" unless given.
 func writeUsers(t testing.TB, changes ...Change) string {
 	path := filepath.Join(t.TempDir(), "users")
@@ -31,13 +24,13 @@ func writeUsers(t testing.TB, changes ...Change) string {
 			change.Password = "secret"
 		}
 		change.Cost, change.Iterations = minCost, minIterations
-		must(Set(path, change))
+		authtest.Must(Set(path, change))
 	}
 	return path
 }
 
 func usersOf(t testing.TB, changes ...Change) *File {
-	return must(Load(writeUsers(t, changes...)))
+	return authtest.Must(Load(writeUsers(t, changes...)))
 }
 
 func TestPasswordsInTheUsersFile(t *testing.T) {
