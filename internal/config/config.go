@@ -49,13 +49,6 @@ type Config struct {
 	Files []string `env:"-"`
 }
 
-// Guards protect the gateway and its accounts from floods.
-type Guards struct {
-	MaxConnections uint32 `env:"MAX_CONNECTIONS"` // 0 fits the file limit
-	MaxHandshakes  uint32 `env:"MAX_HANDSHAKES"`  // 0 is the guard's default
-	RedisURL       Secret `env:"REDIS_URL" secret:"true"`
-}
-
 // Admin is the HTTP port for health, metrics and the operator's page.
 type Admin struct {
 	Address string   `env:"ADMIN" envDefault:"127.0.0.1:9671"`
@@ -125,53 +118,4 @@ func (t TLS) CRLFiles() (files []string) {
 		files = append(files, string(file))
 	}
 	return files
-}
-
-// Upstream is the side that brokers see.
-type Upstream struct {
-	Endpoints      []Endpoint    `env:"UPSTREAM" secret:"true"`
-	Login          Login         `env:"UPSTREAM_LOGIN" oneof:"passthrough service external anonymous none sacred"`
-	CA             Path          `env:"UPSTREAM_CA"`
-	Cert           Path          `env:"UPSTREAM_CERT"`
-	Key            Path          `env:"UPSTREAM_KEY" needs:"UPSTREAM_CERT"`
-	KeyPassword    Secret        `env:"UPSTREAM_KEY_PASSWORD" secret:"true" needs:"UPSTREAM_CERT"`
-	Dialect        Dialect       `env:"UPSTREAM_DIALECT"`
-	Vhost          string        `env:"UPSTREAM_VHOST"`
-	Balance        string        `env:"UPSTREAM_BALANCE" envDefault:"failover" oneof:"failover least-connections"`
-	Proxy          string        `env:"UPSTREAM_PROXY" envDefault:"off" oneof:"off v1 v2"`
-	Redirects      string        `env:"UPSTREAM_REDIRECTS" envDefault:"remove" oneof:"remove keep"`
-	ConnectTimeout time.Duration `env:"UPSTREAM_CONNECT_TIMEOUT" envDefault:"3s"`
-	HealthInterval time.Duration `env:"UPSTREAM_HEALTH_INTERVAL" envDefault:"5s"`
-}
-
-// Dialect is one of policy.DialectNames, or empty to go by the broker's open.
-type Dialect string
-
-// Login is how the gateway logs in to a broker.
-type Login string
-
-// The values of UPSTREAM_LOGIN.
-const (
-	LoginPassthrough Login = "passthrough"
-	LoginService     Login = "service"
-	LoginExternal    Login = "external"
-	LoginAnonymous   Login = "anonymous"
-	LoginNone        Login = "none"
-	LoginSacred      Login = "sacred"
-)
-
-// UsesOwnAccount reports whether the upstream sees each client under an account of the client's own.
-func (l Login) UsesOwnAccount() bool { return l == LoginPassthrough || l == LoginSacred }
-
-// applyDefaults fills in the defaults that depend on other settings.
-func (r *Route) applyDefaults() {
-	r.applySacredDefaults()
-	if r.Upstream.Login == "" {
-		r.Upstream.Login = LoginPassthrough
-		for _, endpoint := range r.Upstream.Endpoints {
-			if endpoint.User != "" {
-				r.Upstream.Login = LoginService
-			}
-		}
-	}
 }

@@ -31,9 +31,15 @@ func literals(t *testing.T, path string) (texts []string) {
 }
 
 func TestEveryNameAndDependencyIsASetting(t *testing.T) {
-	for _, name := range literals(t, "setting/setting.go") {
-		if !isSetting(strings.Trim(name, `"`)) {
-			t.Errorf("package setting names %s, which is no setting", name)
+	files, err := filepath.Glob("setting/*.go")
+	if err != nil || len(files) == 0 {
+		t.Fatalf("package setting has no files: %v", err)
+	}
+	for _, file := range files {
+		for _, name := range literals(t, file) {
+			if !isSetting(strings.Trim(name, `"`)) {
+				t.Errorf("%s names %s, which is no setting", file, name)
+			}
 		}
 	}
 	for name, definition := range allSettings {

@@ -1,0 +1,16 @@
+package setting
+
+// The names for brokers and Redis.
+var (
+	RedisURL               = Name{"REDIS_URL"}
+	Upstream               = Name{"UPSTREAM"}
+	UpstreamBalance        = Name{"UPSTREAM_BALANCE"}
+	UpstreamCA             = Name{"UPSTREAM_CA"}
+	UpstreamCert           = Name{"UPSTREAM_CERT"}
+	UpstreamConnectTimeout = Name{"UPSTREAM_CONNECT_TIMEOUT"}
+	UpstreamDialect        = Name{"UPSTREAM_DIALECT"}
+	UpstreamLogin          = Name{"UPSTREAM_LOGIN"}
+	UpstreamProxy          = Name{"UPSTREAM_PROXY"}
+	UpstreamRedirects      = Name{"UPSTREAM_REDIRECTS"}
+	UpstreamVhost          = Name{"UPSTREAM_VHOST"}
+)
