@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"github.com/amqp-gw/amqp-gw/internal/auth/users"
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 )
 
 type userCommand struct {
@@ -16,15 +18,28 @@ type userCommand struct {
 }
 
 type usersFileFlags struct {
-	File string `short:"f" env:"AMQP_GW_USERS_FILE" placeholder:"FILE" help:"The users file."`
-	JSON bool   `help:"Print the result as JSON."`
+	File string `short:"f" placeholder:"FILE" help:"The users file. Default: $$AMQP_GW_USERS_FILE, or the one in AMQP_GW_CONFIG."`
+	routeFlag
+	JSON bool `help:"Print the result as JSON."`
 }
 
-func (f usersFileFlags) Validate() error {
-	if f.File == "" {
-		return usageError("name the users file with --file or AMQP_GW_USERS_FILE")
+// findFile takes the file from the settings, unless --file names it.
+func (f *usersFileFlags) findFile() error {
+	if f.File != "" && f.Route != "" {
+		return usageError("give --file or --route, not both")
 	}
-	return nil
+	if f.File != "" {
+		return nil
+	}
+	usersFile := func(r config.Route) string { return string(r.Identity.UsersFile) }
+	route, err := f.chooseRoute(usersFile, setting.UsersFile)
+	switch f.File = usersFile(route); {
+	case err != nil || f.File != "":
+		return err
+	case f.Route != "":
+		return usageError(fmt.Sprintf("the route %q has no users file", f.Route))
+	}
+	return usageError("name the users file with --file or AMQP_GW_USERS_FILE, or as users_file in AMQP_GW_CONFIG")
 }
 
 // report prints what was done, and what the gateway will hold against the file.
@@ -53,6 +68,9 @@ type userAddCommand struct {
 }
 
 func (c userAddCommand) Run(ctx context.Context) error {
+	if err := c.findFile(); err != nil {
+		return err
+	}
 	change := users.Change{Name: c.Name, SCRAM: c.SCRAM, Cost: c.Cost, Iterations: c.Iterations}
 	if c.Groups != nil {
 		change.Groups = []string{}
@@ -89,6 +107,9 @@ type userRemoveCommand struct {
 }
 
 func (c userRemoveCommand) Run() error {
+	if err := c.findFile(); err != nil {
+		return err
+	}
 	if err := users.Remove(c.File, c.Name); err != nil {
 		return err
 	}
@@ -98,6 +119,9 @@ func (c userRemoveCommand) Run() error {
 type userListCommand struct{ usersFileFlags }
 
 func (c userListCommand) Run() error {
+	if err := c.findFile(); err != nil {
+		return err
+	}
 	file, err := users.Load(c.File)
 	if err != nil {
 		return err
