@@ -8,6 +8,7 @@
 //	secret      it is never shown, and also has a _FILE form
 //	needs       the setting of the same route without which it has no effect
 //	source      it turns on an identity source of this kind, of which a route may have one
+//	protects    whether a misspelling of its name stops a start, where the rule in schema.go would judge wrongly
 package config
 
 import (
@@ -23,11 +24,11 @@ const Prefix = "AMQP_GW_"
 type Config struct {
 	File Path `env:"CONFIG"`
 
-	Listen           []Listener    `env:"LISTEN" envDefault:"amqps://:5671"`
+	Listen           []Listener    `env:"LISTEN" envDefault:"amqps://:5671" protects:"true"`
 	AllowPlaintext   bool          `env:"ALLOW_PLAINTEXT"`
-	ReusePort        bool          `env:"REUSE_PORT"`
+	ReusePort        bool          `env:"REUSE_PORT" protects:"false"`
 	ProxyFrom        []Network     `env:"PROXY_FROM"`
-	WebSocketOrigins []string      `env:"WEBSOCKET_ORIGINS"`
+	WebSocketOrigins []string      `env:"WEBSOCKET_ORIGINS" protects:"false"`
 	MaxSASLFrame     Size          `env:"MAX_SASL_FRAME" envDefault:"64KiB"`
 	HandshakeTimeout time.Duration `env:"HANDSHAKE_TIMEOUT" envDefault:"10s"`
 	DrainGrace       time.Duration `env:"DRAIN_GRACE" envDefault:"5s"`
@@ -53,7 +54,7 @@ type Config struct {
 type Admin struct {
 	Address string   `env:"ADMIN" envDefault:"127.0.0.1:9671"`
 	Token   Secret   `env:"ADMIN_TOKEN" secret:"true"`
-	Hosts   []string `env:"ADMIN_HOSTS"` // DNS names under which the page may be reached
+	Hosts   []string `env:"ADMIN_HOSTS" protects:"false"` // DNS names under which the page may be reached
 }
 
 // Off reports whether the admin port is turned off.

@@ -92,6 +92,8 @@ func TestUnsafeOrPointlessSettingsAreRefused(t *testing.T) {
 		"UPSTREAM=amqp://b TLS_KEY=a,b":                           "one key for each certificate",
 		"UPSTREAM=amqp://b LISTEN=ws://:80":                       "has no TLS",
 		"UPSTREAM=amqp://b LISTEN=amqps://:1,amqp://:1":           "stands twice",
+		"UPSTREAM=amqp://b LISTEN=amqps://:1,wss://127.0.0.1:1":   "stands twice",
+		"UPSTREAM=amqp://b ADMIN=localhost:5671":                  "has the port of :5671 in LISTEN",
 		"UPSTREAM=amqp://b,amqp://b":                              "repeats",
 		"UPSTREAM=amqp://b ADMIN=9671":                            "is not an address",
 		"UPSTREAM=amqp://b WEBSOCKET_ORIGINS=example.com":         "is not an origin",
@@ -112,12 +114,13 @@ func TestAMistypedURLIsNeverQuoted(t *testing.T) {
 }
 
 func TestUnknownVariablesWarnButKubernetesOnesDoNot(t *testing.T) {
-	c := mustLoad(t, "UPSTREAM=amqp://b", "TLS_CERT=c", "USER_FILE=u", "PORT=tcp://x", "PORT_5671_TCP=x", "SERVICE_HOST=x")
-	if len(c.Warnings) != 1 || !strings.HasSuffix(c.Warnings[0], "the nearest is AMQP_GW_USERS_FILE") {
+	c := mustLoad(t, "UPSTREAM=amqp://b", "TLS_CERT=c", "LOG_LEVL=u", "PORT=tcp://x", "PORT_5671_TCP=x", "SERVICE_HOST=x",
+		"TLS_PORT=tcp://x", "REDIS_SERVICE_HOST=x", "ADMIN_SERVICE_PORT_HTTP=1", "SACRED_PORT_1118_TCP_ADDR=x")
+	if len(c.Warnings) != 1 || !strings.HasSuffix(c.Warnings[0], "the nearest is AMQP_GW_LOG_LEVEL") {
 		t.Errorf("warnings: %q", c.Warnings)
 	}
 	for name := range allSettings {
-		if strings.HasPrefix(name, "PORT") || strings.HasPrefix(name, "SERVICE_") {
+		if serviceLink.MatchString(name + "=x") {
 			t.Errorf("Kubernetes can inject %s", name)
 		}
 	}

@@ -28,7 +28,7 @@ func decode[T Config | Route](l *loader, target *T, entries map[string]entry) {
 			err = parse(new(T), map[string]string{name: text})
 		}
 		if err != nil {
-			l.problem(e.where, err.Error())
+			l.problem(e.where, e.explain(err).Error())
 			e.broken = true
 			entries[name] = e
 			continue

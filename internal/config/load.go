@@ -17,13 +17,18 @@ import (
 // read, so that the caller can go on to find the remaining problems in the same run.
 func Load(environ []string) (*Config, error) {
 	l := &loader{}
-	top := l.readEnvironment(environ)
+	top, unknown := readEnvironment(environ)
+	l.judgeQuotes(top)
 	var routes []routeEntries
 	if file, given := top["CONFIG"]; given {
 		var fromFile map[string]entry
-		fromFile, routes = l.readYAML(file.items[0])
+		fromFile, routes = l.readYAML(file)
 		top = override(fromFile, top)
 	}
+	for _, variable := range unknown {
+		l.judgeUnknown(variable, top)
+	}
+	l.warnOfHostBits(top)
 
 	c := &Config{}
 	decode(l, c, top)
@@ -52,31 +57,12 @@ func (l *loader) problem(where, message string) {
 	l.problems = append(l.problems, errors.New(where+": "+message))
 }
 
-func (l *loader) readEnvironment(environ []string) map[string]entry {
-	entries := map[string]entry{}
-	for _, variable := range slices.Sorted(slices.Values(environ)) {
-		key, value, _ := strings.Cut(variable, "=")
-		name, ours := strings.CutPrefix(key, Prefix)
-		// Kubernetes injects these for a Service called amqp-gw.
-		if !ours || strings.HasPrefix(name, "PORT") || strings.HasPrefix(name, "SERVICE_") {
-			continue
-		}
-		if _, known := allSettings[name]; !known {
-			l.warnings = append(l.warnings, fmt.Sprintf("%s is not a setting and is ignored; the nearest is %s",
-				key, Prefix+nearest(name, allSettings.names())))
-		} else if value != "" {
-			entries[name] = entry{items: []string{value}, where: key}
-		}
-	}
-	return entries
-}
-
 // override lays the environment over the file. Either form of a secret replaces both.
 func override(file, environment map[string]entry) map[string]entry {
 	merged := map[string]entry{}
 	maps.Copy(merged, file)
 	for name := range environment {
-		if secret := strings.TrimSuffix(name, fileSuffix); allSettings[secret].secret {
+		if secret := secretOf(name); allSettings[secret].secret {
 			delete(merged, secret)
 			delete(merged, secret+fileSuffix)
 		}
@@ -90,7 +76,7 @@ func (l *loader) text(name string, e entry) (string, error) {
 	kind := allSettings[name]
 	items := slices.Clone(e.items)
 	if kind.list {
-		items = strings.FieldsFunc(strings.Join(items, ","), func(r rune) bool { return r == ',' || r == '\n' })
+		items = splitList(items)
 	}
 	for i, item := range items {
 		if kind.list || !kind.secret {
@@ -115,6 +101,10 @@ func (l *loader) text(name string, e entry) (string, error) {
 	return strings.Join(items, ","), nil
 }
 
+func splitList(items []string) []string {
+	return strings.FieldsFunc(strings.Join(items, ","), func(r rune) bool { return r == ',' || r == '\n' })
+}
+
 // readSecretFiles turns each X_FILE among entries into X.
 func (l *loader) readSecretFiles(entries map[string]entry) {
 	for _, name := range slices.Sorted(maps.Keys(entries)) {
@@ -128,6 +118,10 @@ func (l *loader) readSecretFiles(entries map[string]entry) {
 			l.problem(e.where, other.where+" is set too; keep one of the two")
 			continue
 		}
+		if e.broken {
+			entries[secret] = e
+			continue
+		}
 		content, err := l.text(name, e)
 		if err == nil {
 			content, err = readSecretFile(content)
@@ -137,7 +131,7 @@ func (l *loader) readSecretFiles(entries map[string]entry) {
 		} else if !allSettings[secret].list && content != strings.TrimSpace(content) {
 			l.warnings = append(l.warnings, e.where+": the file starts or ends with white space, which counts as part of the secret")
 		}
-		entries[secret] = entry{items: []string{content}, where: e.where, broken: err != nil}
+		entries[secret] = entry{items: []string{content}, where: e.where, broken: err != nil, quoted: isQuoted(content)}
 	}
 }
 

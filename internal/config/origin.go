@@ -24,6 +24,15 @@ type entry struct {
 	where  string   // AMQP_GW_TLS_CERT, or "gw.yaml:3: tls_cert"
 	folder string   // where relative paths start
 	broken bool     // a problem with it has been reported
+	quoted bool     // its value stands in quotes that no shell or YAML parser has removed
+}
+
+// explain blames the quotes of a value that cannot be read, since any other advice would mislead.
+func (e entry) explain(problem error) error {
+	if e.quoted {
+		return errors.New(quotesProblem)
+	}
+	return problem
 }
 
 // Given reports whether the user wrote the setting.
@@ -55,6 +64,9 @@ func (o Origin) where(key string) string {
 func (o Origin) Problem(name setting.Name, cause error) error {
 	if cause == nil {
 		return nil
+	}
+	if o.given[name.String()].quoted {
+		cause = fmt.Errorf("the value is in quotes, which count as part of it and may be the cause: %w", cause)
 	}
 	if strings.Contains(cause.Error(), "\n") {
 		return textfile.Blame(o.Name(name), cause)

@@ -5,14 +5,15 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"time"
 
-	"github.com/amqp-gw/amqp-gw/internal/yamlfile"
 	"github.com/amqp-gw/amqp-gw/policy"
 )
 
 // definition is what a setting's field says about it, by its type and tags.
 type definition struct {
 	list, path, secret bool
+	protects           bool
 	oneOf              []string
 	needs, source      string
 }
@@ -38,12 +39,13 @@ func schemaOf(t reflect.Type) schema {
 				oneOf = policy.DialectNames()
 			}
 			s[name] = definition{
-				list:   field.Type.Kind() == reflect.Slice,
-				path:   field.Type == reflect.TypeFor[Path]() || field.Type == reflect.TypeFor[[]Path](),
-				secret: field.Tag.Get("secret") != "",
-				oneOf:  oneOf,
-				needs:  field.Tag.Get("needs"),
-				source: field.Tag.Get("source"),
+				list:     field.Type.Kind() == reflect.Slice,
+				path:     field.Type == reflect.TypeFor[Path]() || field.Type == reflect.TypeFor[[]Path](),
+				secret:   field.Tag.Get("secret") != "",
+				oneOf:    oneOf,
+				needs:    field.Tag.Get("needs"),
+				source:   field.Tag.Get("source"),
+				protects: protects(name, field),
 			}
 			if s[name].secret {
 				s[name+fileSuffix] = definition{path: true}
@@ -57,8 +59,25 @@ const fileSuffix = "_FILE"
 
 func (s schema) names() []string { return slices.Sorted(maps.Keys(s)) }
 
-// nearest returns the name that takes the fewest edits to reach.
-func nearest(name string, names []string) string {
-	name, _ = yamlfile.Nearest(name, names)
+// secretOf returns the secret of which name is the _FILE form, or else name.
+func secretOf(name string) string {
+	if secret := strings.TrimSuffix(name, fileSuffix); allSettings[secret].secret {
+		return secret
+	}
 	return name
+}
+
+// protects reports whether a gateway may be less safe for lacking a setting. A new setting counts
+// unless its form says otherwise, because a needless error costs less than a protection that is off.
+func protects(name string, field reflect.StructField) bool {
+	_, hasDefault := field.Tag.Lookup("envDefault")
+	switch tag := field.Tag.Get("protects"); {
+	case tag != "":
+		return tag == "true"
+	case strings.HasPrefix(name, "TLS_"):
+		return true
+	case strings.HasPrefix(name, "ALLOW_"), strings.HasPrefix(name, "LOG_"), field.Type == reflect.TypeFor[time.Duration]():
+		return false
+	}
+	return !hasDefault // A default is the safe choice.
 }

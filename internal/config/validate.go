@@ -30,8 +30,7 @@ func (c *Config) ValidateGateway() error {
 // ValidateAdmin checks the admin port's settings.
 func (c *Config) ValidateAdmin() error {
 	p := &problems{origin: c.Origin}
-	_, port, _ := net.SplitHostPort(c.Admin.Address)
-	if _, err := strconv.ParseUint(port, 10, 16); err != nil && !c.Admin.Off() {
+	if !isAddress(c.Admin.Address) && !c.Admin.Off() {
 		p.add(setting.Admin, fmt.Sprintf("%q is not an address; write it like 127.0.0.1:9671, or off", c.Admin.Address))
 	}
 	if c.Origin.Given(setting.AdminToken) && len(c.Admin.Token) < 16 {
@@ -65,10 +64,10 @@ func (c *Config) validateListeners(p *problems) {
 		case listener.Scheme == "ws" && !c.AllowPlaintext:
 			p.add(setting.Listen, fmt.Sprintf("%v has no TLS; use wss://, or set ALLOW_PLAINTEXT=true", listener))
 		}
-		sameAddress := func(other Listener) bool { return other.Address == listener.Address }
-		if !strings.HasSuffix(listener.Address, ":0") && slices.ContainsFunc(c.Listen[:i], sameAddress) {
-			p.add(setting.Listen, listener.Address+" stands twice; give each listener a port of its own")
+		if slices.ContainsFunc(c.Listen[:i], func(other Listener) bool { return c.overlap(other.Address, listener.Address) }) {
+			p.add(setting.Listen, "the port of "+listener.Address+" stands twice; give each listener a port of its own")
 		}
+		c.validateAdminIsApart(p, listener.Address, setting.Listen)
 	}
 	for _, origin := range c.WebSocketOrigins {
 		if origin != "*" && !webOrigin.MatchString(origin) {
@@ -76,6 +75,28 @@ func (c *Config) validateListeners(p *problems) {
 				"https://*.example.com or *", origin))
 		}
 	}
+}
+
+func (c *Config) validateAdminIsApart(p *problems, address string, name setting.Name) {
+	if c.Origin.Given(setting.Admin) && c.overlap(c.Admin.Address, address) {
+		p.add(setting.Admin, fmt.Sprintf("has the port of %s in %s; give it one of its own", address, name))
+	}
+}
+
+func isAddress(text string) bool {
+	_, port, _ := net.SplitHostPort(text)
+	_, err := strconv.ParseUint(port, 10, 16)
+	return err == nil
+}
+
+// overlap reports whether two addresses would compete for the same clients.
+func (c *Config) overlap(a, b string) bool {
+	hostA, portA, _ := net.SplitHostPort(a)
+	hostB, portB, _ := net.SplitHostPort(b)
+	// Where a port is shared, the system prefers the socket that names the address.
+	takesAll := func(host string) bool { return !c.ReusePort && (host == "" || net.ParseIP(host).IsUnspecified()) }
+	resolve := strings.NewReplacer("localhost", "127.0.0.1").Replace
+	return portA == portB && portA != "0" && portA != "" && (resolve(hostA) == resolve(hostB) || takesAll(hostA) || takesAll(hostB))
 }
 
 var webOrigin = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://((\*\.)?[a-zA-Z0-9._-]+|\[[0-9a-fA-F:]+\])(:[0-9]+)?$`)

@@ -39,13 +39,17 @@ type yamlFile struct {
 	path string
 }
 
-func (l *loader) readYAML(path string) (top map[string]entry, routes []routeEntries) {
-	path = strings.TrimSpace(path)
+func (l *loader) readYAML(file entry) (top map[string]entry, routes []routeEntries) {
+	// A file that cannot be read may well name these: do not report them missing too.
+	unread := map[string]entry{"UPSTREAM": {broken: true}, "TLS_CERT": {broken: true}}
+	if file.broken {
+		return unread, nil
+	}
+	path := strings.TrimSpace(file.items[0])
 	root, err := parseYAML(path)
 	if err != nil {
-		l.problem(Prefix+"CONFIG", err.Error())
-		// The file may well name the upstream: do not report it missing too.
-		return map[string]entry{"UPSTREAM": {broken: true}, "TLS_CERT": {broken: true}}, nil
+		l.problem(file.where, err.Error())
+		return unread, nil
 	}
 	f := yamlFile{l, path}
 	top = map[string]entry{}
@@ -53,6 +57,8 @@ func (l *loader) readYAML(path string) (top map[string]entry, routes []routeEntr
 		switch key.Value {
 		case "routes":
 			routes = f.routes(value)
+		case "name", "hostnames":
+			f.problem(f.at(key), key.Value+" belongs to a route; move it into an entry of routes")
 		case "config":
 			f.problem(f.at(key), "one settings file cannot name another")
 		default:
@@ -88,8 +94,8 @@ func (f yamlFile) readSetting(entries map[string]entry, known schema, key, value
 		return
 	}
 	if !ok || key.Value != strings.ToLower(name) {
-		f.problem(f.at(key), fmt.Sprintf("unknown key %.64q; the nearest is %s",
-			key.Value, strings.ToLower(nearest(name, append(known.names(), otherKeys...)))))
+		meant := suggest(strings.TrimPrefix(name, Prefix), append(known.names(), otherKeys...))
+		f.problem(f.at(key), fmt.Sprintf("unknown key %.64q%s", key.Value, strings.ToLower(meant.hint(""))))
 		return
 	}
 	items, ok := f.scalars(key, value, kind.list)

@@ -21,6 +21,7 @@ var (
 	MaxSASLFrame      = Name{"MAX_SASL_FRAME"}
 	Mechanisms        = Name{"MECHANISMS"}
 	PolicyFile        = Name{"POLICY_FILE"}
+	ProxyFrom         = Name{"PROXY_FROM"}
 	ReusePort         = Name{"REUSE_PORT"}
 	Sacred            = Name{"SACRED"}
 	SacredCA          = Name{"SACRED_CA"}
