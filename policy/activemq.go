@@ -18,7 +18,8 @@ var activeMQ = dialectSpec{
 	product:      "activemq",
 	patternForms: "one NAME, queue://NAME or topic://NAME with no options, and > only as the last word",
 	management:   []string{"topic://ActiveMQ.Advisory.*", "topic://ActiveMQ.Agent", "ActiveMQ.Statistics.*", "ActiveMQ.Scheduler.Management"},
-	traits:       Traits{JMSUserID: true},
+	traits:       Traits{JMSUserID: true, IgnoresHostname: true},
+	spell:        activeMQSpell,
 }
 
 // activeMQKinds maps an address's prefix to the start of its node.
@@ -147,4 +148,12 @@ func activeMQPatterns(marked string) []string {
 		return append(nodePatterns(queueMark, string(name), ">"), nodePatterns(topicMark, string(name), ">")...)
 	}
 	return nodePatterns(kind, string(name), ">")
+}
+
+// activeMQSpell gives a queue its prefix, without which a pattern covers the topic too.
+func activeMQSpell(node string) string {
+	if strings.HasPrefix(node, queueMark) {
+		return "queue://" + spell([]byte(node))
+	}
+	return spell([]byte(node))
 }

@@ -19,7 +19,7 @@ var artemis = dialectSpec{
 	product:      "artemis",
 	patternForms: "NAME or ADDRESS::QUEUE with no prefix or options, and # only as a whole word",
 	management:   []string{"activemq.management", "activemq.notifications"},
-	traits:       Traits{JMSUserID: true, GlobalSuffix: artemisGlobal, RecoversFromAbort: true},
+	traits:       Traits{JMSUserID: true, GlobalSuffix: artemisGlobal, RecoversFromAbort: true, IgnoresHostname: true},
 	link:         (*judge).artemisLink,
 	nullSource:   (*judge).artemisNullSource,
 }
@@ -83,8 +83,10 @@ func (j *judge) artemis(address []byte) Decision {
 	}
 	// The queue may belong to another address, so each needs its own grant, unless a rule names the pair.
 	parts := *j
-	if id := j.index.allow[j.direction].covering(pair, j.viewer); id != noRule && !bytes.ContainsAny(address, "*#") {
-		parts.granted = j.allowedBy(id, pair)
+	if !bytes.ContainsAny(address, "*#") {
+		if id := j.granting(pair); id != noRule {
+			parts.granted = j.allowedBy(id, pair)
+		}
 	}
 	return parts.artemisName(name).and(parts.artemisName(queue))
 }

@@ -175,7 +175,10 @@ func (j *judge) brokerJLink(link Link) Decision {
 
 // brokerJSubscription allows a subscription that is kept under a container id which a rule names, or whose name is granted.
 func (j *judge) brokerJSubscription(link Link) Decision {
-	if own := j.ownContainer(); own.Allowed && !slices.Contains(link.Capabilities, "global") {
+	if j.needs != nil { // The subscription's name is the narrower grant.
+		return j.subscriptionName(link)
+	}
+	if own := j.ownContainer(link); own.Allowed && !slices.Contains(link.Capabilities, "global") {
 		return own
 	}
 	return j.subscriptionName(link)
@@ -184,7 +187,7 @@ func (j *judge) brokerJSubscription(link Link) Decision {
 // brokerJNullSource needs a container id of the client's own, unless the broker looks for the link under any.
 func (j *judge) brokerJNullSource(link Link) Decision {
 	if !isGlobal(link) || !slices.Contains(link.LinkCapabilities, "shared") || !strings.HasSuffix(link.Name, "|global") {
-		return j.ownContainer()
+		return j.ownContainer(link)
 	}
 	link.Capabilities = []string{"shared", "global"}
 	return j.subscriptionName(link)

@@ -38,6 +38,10 @@ type dialectSpec struct {
 	// If vhostPrefix is set, the broker reads a hostname without it as defaultVhost.
 	vhostPrefix, defaultVhost string
 
+	// spell returns the pattern for a node, if that is not the name itself.
+	spell func(node string) string
+	// bySubject reports whether a message to an address is routed by its subject. It is set if the broker has an empty routing key.
+	bySubject func(address []byte) bool
 	// userNames returns what ${user} stands for in deny and in allow patterns, if not the name itself.
 	userNames func(user string) (inDeny, inAllow string)
 	// link judges what an attach can reach besides its address.
@@ -62,6 +66,8 @@ type Traits struct {
 	// RecoversFromAbort says that it discards an aborted delivery and takes the next one on that link.
 	// Without it, a broker might join the refused bytes to the next message.
 	RecoversFromAbort bool
+	// IgnoresHostname says that it has no vhosts, so the hostname in an open separates nothing.
+	IgnoresHostname bool
 	// GlobalSuffix ends the name of the queue that it makes for a global subscription.
 	GlobalSuffix string
 }

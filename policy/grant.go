@@ -38,6 +38,8 @@ type Grant struct {
 	features       [len(featureNames)]*rule // the first rule that allows each
 	maxConnections int
 	maxMessageSize uint64
+	maxMessageRate int
+	maxSendRate    uint64
 }
 
 // MaxConnections returns how many connections the user may hold; 0 is no limit.
@@ -108,11 +110,15 @@ const transferDestination = "com.microsoft:transfer-destination-address"
 // Link judges an attach. If it returns a MessageCheck, messages can choose their
 // own destination, and each must pass that check before the broker sees it.
 func (g *Grant) Link(dialect Dialect, link Link) (Decision, *MessageCheck) {
+	return g.link(dialect, link, nil)
+}
+
+func (g *Grant) link(dialect Dialect, link Link, needs *Needs) (Decision, *MessageCheck) {
 	spec, known := dialect.spec()
 	if !known {
 		return refuse("no link can be judged under the unknown dialect " + spec.name), nil
 	}
-	j := g.judge(dialect, spec)
+	j := g.judge(dialect, spec, needs)
 	j.direction, j.wantsTopic = link.Direction, slices.Contains(link.Capabilities, "topic")
 	if link.Own && !link.NoAddress && !link.Dynamic {
 		j.granted = j.feature(Dynamic)
@@ -133,8 +139,8 @@ func (g *Grant) Link(dialect Dialect, link Link) (Decision, *MessageCheck) {
 	return decision, check
 }
 
-func (g *Grant) judge(dialect Dialect, spec *dialectSpec) judge {
-	j := judge{grant: g, viewer: g.viewer, grantee: g.viewer.user, index: g.policy.indexes[dialect](), dialect: spec}
+func (g *Grant) judge(dialect Dialect, spec *dialectSpec, needs *Needs) judge {
+	j := judge{grant: g, viewer: g.viewer, grantee: g.viewer.user, index: g.policy.indexes[dialect](), dialect: spec, needs: needs}
 	if spec.userNames != nil {
 		j.viewer.user, j.grantee = spec.userNames(g.viewer.user)
 	}

@@ -98,5 +98,8 @@ func (s *dialectSpec) nodes(text string) []string {
 	if marked == starMark {
 		return []string{starMark}
 	}
+	if strings.HasSuffix(text, "/"+emptyVariable) && s.bySubject == nil {
+		return nil
+	}
 	return s.patterns(marked)
 }

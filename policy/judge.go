@@ -12,6 +12,7 @@ type judge struct {
 	grantee   string // what ${user} stands for in an allow pattern
 	index     *index
 	dialect   *dialectSpec
+	needs     *Needs // if it is set, every grant that is looked for is noted there, and taken as given
 	direction Direction
 	// granted, if it allows, stands in for a matching pattern. A deny still wins.
 	granted    Decision
@@ -20,6 +21,7 @@ type judge struct {
 
 var (
 	verbs          = [...]string{Send: "sending to", Receive: "receiving from"}
+	listKeys       = [...]string{Send: "send", Receive: "receive"}
 	allowedReasons = [...]string{Send: "a send pattern matches", Receive: "a receive pattern matches"}
 	featureReasons = [len(featureNames)]struct{ allowed, refused string }{
 		Dynamic:        {"dynamic nodes are allowed", `dynamic nodes need "allow: [dynamic]" in the policy`},
@@ -31,6 +33,10 @@ var (
 )
 
 func (j *judge) feature(feature Feature) Decision {
+	if j.needs != nil {
+		addEntry(&j.needs.Exact, "allow", feature.String())
+		return Decision{Allowed: true}
+	}
 	if r := j.grant.features[feature]; r != nil {
 		return Decision{Allowed: true, Rule: r.name, Reason: featureReasons[feature].allowed}
 	}
@@ -89,7 +95,15 @@ func (j *judge) allowance(node []byte) Decision {
 	if j.granted.Allowed {
 		return j.granted
 	}
-	return j.allowedBy(j.index.allow[j.direction].covering(node, viewer{j.viewer.rules, j.grantee}), node)
+	return j.allowedBy(j.granting(node), node)
+}
+
+// granting returns a rule whose pattern allows a node, or noRule.
+func (j *judge) granting(node []byte) (id int) {
+	if j.needs != nil {
+		return j.need(listKeys[j.direction], node)
+	}
+	return j.index.allow[j.direction].covering(node, viewer{j.viewer.rules, j.grantee})
 }
 
 func (j *judge) allowedBy(id int, node []byte) Decision {
@@ -105,6 +119,10 @@ func (j *judge) subscription(prefix, name, many string) Decision {
 	cases := expandWildcards(name, many, wordMark, wordsMark)
 	if cases == nil {
 		return unclear([]byte(name), "it has more than "+strconv.Itoa(maxOptionalWildcards)+" of the wildcard "+many)
+	}
+	if j.needs != nil && !j.granted.Allowed {
+		addEntry(&j.needs.Wider, listKeys[Receive], j.dialect.pattern(prefix+name))
+		return Decision{Allowed: true}
 	}
 	var decision Decision
 	for i, node := range cases {

@@ -36,6 +36,8 @@ const (
 	maxOptionalWildcards = 4
 
 	userVariable = "${user}"
+	// emptyVariable is RabbitMQ's empty routing key, since a pattern with no key means every key.
+	emptyVariable = "${empty}"
 )
 
 var (

@@ -15,11 +15,15 @@ func (j *judge) nullSource(link Link) Decision {
 	if isGlobal(link) {
 		return refuse("the global subscription " + quote(link.Name) + " belongs to no container id, so the policy cannot tell whose it is")
 	}
-	return j.ownContainer()
+	return j.ownContainer(link)
 }
 
 // ownContainer allows what the broker keeps under the client's container id, if a rule vouches for that id.
-func (j *judge) ownContainer() Decision {
+func (j *judge) ownContainer(link Link) Decision {
+	if j.needs != nil && IsLiteral(link.Container) {
+		addEntry(&j.needs.Exact, "containers", link.Container)
+		return Decision{Allowed: true}
+	}
 	for _, id := range j.viewer.rules {
 		if r := &j.grant.policy.rules[id]; r.selectors[byContainer] != nil {
 			return Decision{Allowed: true, Rule: r.name, Reason: "the subscription belongs to a container id that the rule names"}

@@ -19,6 +19,7 @@ import (
 var ruleKeys = []string{
 	"name", "users", "groups", "from", "vhosts", "containers", "send", "receive", "configure",
 	"deny_send", "deny_receive", "deny_configure", "allow", "max_connections", "max_message_size",
+	"max_message_rate", "max_send_rate",
 }
 
 func (p *parser) rule(node *yaml.Node) rule {
@@ -59,6 +60,10 @@ func (p *parser) rule(node *yaml.Node) rule {
 			r.maxConnections = p.count(value)
 		case "max_message_size":
 			r.maxMessageSize = p.byteSize(value)
+		case "max_message_rate":
+			r.maxMessageRate = p.messageRate(value)
+		case "max_send_rate":
+			r.maxSendRate = p.sendRate(value)
 		}
 	}
 	return r
@@ -118,7 +123,11 @@ func (p *parser) list(key string, node *yaml.Node) (entries []pattern) {
 func (p *parser) patterns(key string, node *yaml.Node) []pattern {
 	patterns := p.list(key, node)
 	for _, pattern := range patterns {
-		if rest := strings.ReplaceAll(pattern.text, userVariable, "_"); strings.Contains(rest, "${") || strings.Contains(rest, "{user}") {
+		rest := strings.ReplaceAll(pattern.text, userVariable, "_")
+		if strings.HasPrefix(rest, "/") && !slices.Contains(selectorKeys, key) {
+			rest = strings.TrimSuffix(rest, "/"+emptyVariable)
+		}
+		if strings.Contains(rest, "${") || strings.Contains(rest, "{user}") {
 			p.add(pattern.line, key+": "+quote(pattern.text)+" has an unknown variable; the only one is "+userVariable)
 		}
 	}

@@ -50,6 +50,8 @@ type rule struct {
 	features       []Feature
 	maxConnections int
 	maxMessageSize uint64
+	maxMessageRate int
+	maxSendRate    uint64
 }
 
 func (r *rule) denies() []pattern {
@@ -86,6 +88,11 @@ func (p *Policy) Len() int { return len(p.rules) }
 // UsesNames reports whether any rule depends on who the client is: through
 // users, groups or ${user}. Such rules are only as true as the name given.
 func (p *Policy) UsesNames() bool { return p.usesNames }
+
+// DeniesByGroup reports whether a client could escape a deny if one of its groups went unseen.
+func (p *Policy) DeniesByGroup() bool {
+	return slices.ContainsFunc(p.rules, func(r rule) bool { return r.selectors[byGroup] != nil && len(r.denies()) > 0 })
+}
 
 // UsesVhosts reports whether any rule depends on the vhost. If none does, and none
 // on the container id, a client can be admitted before its open.
@@ -141,6 +148,8 @@ func (p *Policy) Admit(client Client) (*Grant, error) {
 		r := &p.rules[id]
 		grant.maxConnections = smallestLimit(grant.maxConnections, r.maxConnections)
 		grant.maxMessageSize = smallestLimit(grant.maxMessageSize, r.maxMessageSize)
+		grant.maxMessageRate = smallestLimit(grant.maxMessageRate, r.maxMessageRate)
+		grant.maxSendRate = smallestLimit(grant.maxSendRate, r.maxSendRate)
 		for _, feature := range r.features {
 			if grant.features[feature] == nil {
 				grant.features[feature] = r

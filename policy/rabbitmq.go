@@ -3,6 +3,7 @@ package policy
 import (
 	"bytes"
 	"encoding/hex"
+	"strings"
 	"unicode/utf8"
 )
 
@@ -20,6 +21,8 @@ var rabbitMQ = dialectSpec{
 	traits:         Traits{OverlooksAbort: true, LinksByHandle: true},
 	vhostPrefix:    "vhost:",
 	defaultVhost:   "/",
+	spell:          rabbitSpell,
+	bySubject:      func(address []byte) bool { a, _ := splitRabbit(address); return a.bySubject },
 	targetCheck:    rabbitTargetCheck,
 	message:        func(j *judge, address []byte, m Message) Decision { return j.rabbit(address, &m) },
 	dynamicMessage: func(j *judge, m Message) Decision { return j.rabbitCopies([]byte(queueMark), m.CC) },
@@ -166,6 +169,10 @@ func (j *judge) rabbitAnyKey(node string) Decision {
 	if denial, denied := j.denial([]byte(node)); denied {
 		return denial
 	}
+	if j.needs != nil {
+		addEntry(&j.needs.Partial, listKeys[Send], rabbitSpell(strings.TrimSuffix(node, wordsMark)+starMark))
+		return Decision{Allowed: true}
+	}
 	return j.allowedBy(j.index.allow[Send].overlapping(node, j.viewer), []byte(node))
 }
 
@@ -224,8 +231,29 @@ func rabbitPatterns(marked string) []string {
 		return nil
 	case key == "":
 		return []string{prefix + starMark}
+	case strings.HasSuffix(marked, "/"+emptyVariable):
+		if a.exchange == nil || key != emptyVariable {
+			return nil
+		}
+		return []string{prefix}
 	case a.exchange != nil:
 		return nodePatterns(prefix, key, "#")
 	}
 	return []string{prefix + key}
+}
+
+var escapeRabbit = strings.NewReplacer("%", "%25", "/", "%2F", starMark, "*", wordsMark, "*").Replace
+
+// rabbitSpell writes a node in the form of RabbitMQ 4.
+func rabbitSpell(node string) string {
+	exchange, key, keyed := strings.Cut(node[1:], keyMark)
+	switch {
+	case strings.HasPrefix(node, queueMark):
+		return "/queues/" + escapeRabbit(node[1:])
+	case !keyed || key == wordsMark:
+		return "/exchanges/" + escapeRabbit(exchange)
+	case key == "":
+		return "/exchanges/" + escapeRabbit(exchange) + "/" + emptyVariable
+	}
+	return "/exchanges/" + escapeRabbit(exchange) + "/" + escapeRabbit(key)
 }

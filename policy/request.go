@@ -84,12 +84,16 @@ func (j *judge) admitted(reason string) Decision {
 
 // Request judges one request on a link to [Dialect.RequestNode].
 func (g *Grant) Request(dialect Dialect, request Request) (d RequestDecision) {
+	return g.request(dialect, request, nil)
+}
+
+func (g *Grant) request(dialect Dialect, request Request, needs *Needs) (d RequestDecision) {
 	spec, _ := dialect.spec()
 	if spec.requestNode == "" {
 		d.Decision = refuse("requests are not judged under the dialect " + spec.name)
 		return d
 	}
-	j := requestJudge{judge: g.judge(dialect, spec), owns: request.Owns}
+	j := requestJudge{judge: g.judge(dialect, spec, needs), owns: request.Owns}
 	if operation, err := readRequest(request); err != nil {
 		d.Decision = refuse("the request " + quote(request.Method+" "+request.Path) + " cannot be judged: " + err.Error())
 	} else {
@@ -147,6 +151,10 @@ func needAll(decisions ...Decision) Decision {
 
 // inspect lets a client that may do anything with a queue see its settings and counts.
 func (j requestJudge) inspect(queue place) Decision {
+	if j.needs != nil && !j.owned(queue).Allowed {
+		addEntry(&j.needs.Partial, "", rabbitSpell(string(queue.node())))
+		return Decision{Allowed: true}
+	}
 	decisions := []Decision{j.use(Receive, queue), j.use(Send, queue), j.configure(queue)}
 	if i := slices.IndexFunc(decisions, func(d Decision) bool { return d.Allowed }); i >= 0 {
 		return decisions[i]
@@ -198,7 +206,11 @@ func (j requestJudge) configure(p place) Decision {
 	if owned := j.owned(p); owned.Allowed {
 		return owned
 	}
-	if id := j.index.configure.covering(node, j.viewer); id != noRule {
+	id := j.index.configure.covering(node, j.viewer)
+	if j.needs != nil {
+		id = j.need("configure", node)
+	}
+	if id != noRule {
 		return Decision{Allowed: true, Rule: rules[id].name, Reason: "a configure pattern matches"}
 	}
 	if !p.exchange && strings.HasPrefix(p.name, ownablePrefix) {

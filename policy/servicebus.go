@@ -90,6 +90,10 @@ func (j *judge) serviceBus(address []byte) Decision {
 			return denial
 		}
 	}
+	if j.needs != nil {
+		addEntry(&j.needs.Partial, "", spell(entity))
+		return j.feature(Management)
+	}
 	if sender.allowance(entity).Allowed {
 		return j.feature(Management)
 	}

@@ -41,6 +41,8 @@ type explanation struct {
 	Allow          []string `json:"allow,omitempty"`
 	MaxConnections int      `json:"max_connections,omitempty"`
 	MaxMessageSize uint64   `json:"max_message_size,omitempty"`
+	MaxMessageRate int      `json:"max_message_rate,omitempty"`
+	MaxSendRate    uint64   `json:"max_send_rate,omitempty"`
 	ChecksMessages bool     `json:"checks_messages,omitempty"`
 	PastDeny       string   `json:"past_deny,omitempty"`
 }
@@ -86,6 +88,7 @@ func (c *policyExplainCommand) explain(rules *policy.Policy, dialect policy.Dial
 		return result
 	}
 	result.MatchingRules, result.MaxConnections, result.MaxMessageSize = grant.Rules(), grant.MaxConnections(), grant.MaxMessageSize()
+	result.MaxMessageRate, result.MaxSendRate = grant.MaxMessageRate(), grant.MaxSendRate()
 	for feature := policy.Dynamic; feature <= policy.CBS; feature++ {
 		if grant.Allows(feature) {
 			result.Allow = append(result.Allow, feature.String())
@@ -167,6 +170,8 @@ func (e explanation) print(dialectAssumed bool) {
 	detail(e.Allow != nil, "allow", strings.Join(e.Allow, ", "))
 	detail(e.MaxConnections > 0, "max_connections", fmt.Sprint(e.MaxConnections))
 	detail(e.MaxMessageSize > 0, "max_message_size", humanize.IBytes(e.MaxMessageSize))
+	detail(e.MaxMessageRate > 0, "max_message_rate", fmt.Sprint(e.MaxMessageRate, "/s"))
+	detail(e.MaxSendRate > 0, "max_send_rate", humanize.IBytes(e.MaxSendRate)+"/s")
 	detail(e.ChecksMessages, "messages", "each is checked too, for where its subject or x-cc would send it")
 	detail(!dialectAssumed, "dialect", e.Dialect)
 	detail(dialectAssumed, "dialect", e.Dialect+" (assumed; name your broker's with --dialect)")

@@ -64,6 +64,7 @@ func (a Admin) Off() bool { return a.Address == "off" }
 type Log struct {
 	Level  string `env:"LOG_LEVEL" envDefault:"info" oneof:"debug info warn error"`
 	Format string `env:"LOG_FORMAT" envDefault:"auto" oneof:"auto console json"`
+	Links  bool   `env:"LOG_LINKS" envDefault:"on"`
 }
 
 // Route is a way through the gateway: a certificate, who may enter, and where they go.
@@ -76,7 +77,8 @@ type Route struct {
 	Identity   Identity
 	Sacred     Sacred
 	Upstream   Upstream
-	PolicyFile Path `env:"POLICY_FILE"`
+	PolicyFile Path       `env:"POLICY_FILE"`
+	PolicyMode PolicyMode `env:"POLICY_MODE" envDefault:"enforce" oneof:"enforce audit"`
 }
 
 // DefaultRoute names the route that the top-level settings make.

@@ -20,6 +20,7 @@ func (c *Config) KeepFixedSettings(running *Config) {
 	keep(setting.RedisURL, c.Guards.RedisURL == running.Guards.RedisURL)
 	keep(setting.LogLevel, c.Log.Level == running.Log.Level)
 	keep(setting.LogFormat, c.Log.Format == running.Log.Format)
-	c.Listen, c.ReusePort, c.Log = running.Listen, running.ReusePort, running.Log
+	c.Listen, c.ReusePort = running.Listen, running.ReusePort
+	c.Log.Level, c.Log.Format = running.Log.Level, running.Log.Format
 	c.Admin.Address, c.Guards.RedisURL = running.Admin.Address, running.Guards.RedisURL
 }
