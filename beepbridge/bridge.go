@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/beep"
+	"github.com/amqp-gw/amqp-gw/internal/guard"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
 	"github.com/amqp-gw/amqp-gw/tlslayer"
 )
@@ -45,7 +46,8 @@ type Options struct {
 	// Timeout is how long a server has before the next is asked; 3 s by default. It shrinks so
 	// that all fit before a call's deadline. The last server has whatever time is left.
 	Timeout time.Duration
-	// MaxLogins bounds the logins in progress at each server; 32 by default. Others wait.
+	// MaxLogins bounds the logins in progress at each server; 32 by default. Others wait, the
+	// newest first, and fail early if they cannot finish by their deadline.
 	// As many again, on all servers together, may be waiting for a client's one-time password.
 	MaxLogins int
 	// Observe, if set, is told after each contact how a server did: nil if it is well.
@@ -57,7 +59,7 @@ type Options struct {
 type Bridge struct {
 	options    Options
 	servers    []server
-	challenges chan struct{} // a place for each login by one-time password
+	challenges *queue // a place for each login by one-time password
 	preferred  atomic.Int64
 	realms     atomic.Pointer[realms] // nil until a login has succeeded
 }
@@ -65,8 +67,13 @@ type Bridge struct {
 type server struct {
 	address string
 	tls     *tls.Config // resumes sessions
-	slots   chan struct{}
+	slots   *queue
 }
+
+// queue treats all its callers alike.
+type queue = guard.Queue[struct{}]
+
+func newQueue(width int) *queue { return guard.NewQueue[struct{}](width, width) }
 
 // New checks the options, and dials nothing.
 func New(options Options) (*Bridge, error) {
@@ -78,14 +85,13 @@ func New(options Options) (*Bridge, error) {
 	}
 	options.Timeout = cmp.Or(options.Timeout, 3*time.Second)
 	options.MaxLogins = cmp.Or(options.MaxLogins, 32)
-	b := &Bridge{options: options, challenges: make(chan struct{}, options.MaxLogins)}
+	b := &Bridge{options: options, challenges: newQueue(options.MaxLogins)}
 	for _, address := range options.Servers {
 		host, _, err := net.SplitHostPort(address)
 		if err != nil {
 			return nil, fmt.Errorf("a SACRED server is written host:port: %w", err)
 		}
-		slots := make(chan struct{}, options.MaxLogins)
-		b.servers = append(b.servers, server{address, tlslayer.ClientConfig(host, options.Roots, nil), slots})
+		b.servers = append(b.servers, server{address, tlslayer.ClientConfig(host, options.Roots, nil), newQueue(options.MaxLogins)})
 	}
 	return b, nil
 }
@@ -164,7 +170,7 @@ func (b *Bridge) reach(ctx context.Context, do work) error {
 			return fmt.Errorf("%w: %w", ErrUnavailable, err)
 		case isVerdict(err):
 			return fmt.Errorf("%w: %w", ErrDenied, err)
-		case outOfTime || mayPass(err):
+		case outOfTime || mayPass(err) || errors.As(err, new(*guard.OverloadError)):
 			verdict = ErrUnavailable
 		}
 		if causes = append(causes, err.Error()); isOver(ctx) {
@@ -201,26 +207,25 @@ func (b *Bridge) share(ctx context.Context, serversLeft int) (context.Context, c
 }
 
 func (b *Bridge) attempt(ctx context.Context, s server, do work) error {
-	select {
-	case s.slots <- struct{}{}:
-	case <-ctx.Done():
-		return fmt.Errorf("%s: it is still busy with %d other logins", s.address, cap(s.slots))
+	leave, err := s.slots.Enter(ctx, struct{}{})
+	if err != nil {
+		return fmt.Errorf("%s: it is still busy with other logins: %w", s.address, err)
 	}
 	var client *sacred.Client
 	var keep bool
 	defer func() {
 		if client == nil || keep {
-			<-s.slots
+			leave()
 			return
 		}
 		go func() { // the caller need not wait for the release
 			client.Close()
-			<-s.slots
+			leave()
 		}()
 	}()
 
 	began := time.Now()
-	client, err := sacred.Dial(ctx, s.address, s.tls)
+	client, err = sacred.Dial(ctx, s.address, s.tls)
 	if err == nil {
 		if keep, err = do(ctx, client); err != nil {
 			err = fmt.Errorf("%s: %w", s.address, err)

@@ -23,15 +23,14 @@ func (b *Bridge) OpenOTP(ctx context.Context, user string, respond func(challeng
 		return nil, err
 	}
 	// The client sets the pace here, so it must hold none of the places that password logins wait for.
-	select {
-	case b.challenges <- struct{}{}:
-		defer func() { <-b.challenges }()
-	case <-ctx.Done():
-		return nil, fmt.Errorf("%w: %d other logins are still waiting for a one-time password", ErrUnavailable, cap(b.challenges))
+	leave, err := b.challenges.Enter(ctx, struct{}{})
+	if err != nil {
+		return nil, fmt.Errorf("%w: %d other logins are still waiting for a one-time password", ErrUnavailable, b.options.MaxLogins)
 	}
+	defer leave()
 	var client *sacred.Client
 	var used *realms
-	err := b.reach(ctx, func(ctx context.Context, c *sacred.Client) (keep bool, err error) {
+	err = b.reach(ctx, func(ctx context.Context, c *sacred.Client) (keep bool, err error) {
 		client = c
 		used, err = b.otpRealms(ctx, c)
 		return err == nil, err

@@ -53,6 +53,7 @@ var mechanisms = []string{sasl.External, scram256Plus, SCRAM512, SCRAM256, sasl.
 type Peer struct {
 	Address netip.Addr           // one for all that count as the same source
 	TLS     *tls.ConnectionState // nil without TLS
+	Waiter  Waiter               // may be nil
 }
 
 func (p Peer) hasCertificate() bool { return p.TLS != nil && len(p.TLS.VerifiedChains) > 0 }

@@ -5,6 +5,7 @@ import (
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -64,7 +65,7 @@ func localPart(user string) string {
 }
 
 // get returns the result of a recent or running check of this password, or else calls ask for one.
-func (c *cache) get(ctx context.Context, user, password string, ask func() (Login, error)) (Login, error) {
+func (c *cache) get(ctx context.Context, peer Peer, user, password string, ask func() (Login, error)) (Login, error) {
 	digest := NewDigest(ProcessKey, user, password)
 	for {
 		k, ours := c.join(user, digest)
@@ -72,13 +73,11 @@ func (c *cache) get(ctx context.Context, user, password string, ask func() (Logi
 			defer c.finish(k)
 			k.login, k.err = ask()
 			k.login.Checked, k.login.check = time.Now(), k
-			k.abandoned = (k.err != nil || k.login.CredentialErr != nil) && ctx.Err() != nil
+			k.abandoned = gaveUp(k.err) || (k.err != nil || k.login.CredentialErr != nil) && ctx.Err() != nil
 			return k.login, k.err
 		}
-		select {
-		case <-k.done:
-		case <-ctx.Done():
-			return Login{}, fmt.Errorf("%w: waiting for the password check: %w", ErrUnavailable, ctx.Err())
+		if err := k.wait(ctx, peer); err != nil {
+			return Login{}, err
 		}
 		if k.login.Session != nil { // It belongs to the client that ran the check.
 			return ask()
@@ -87,6 +86,25 @@ func (c *cache) get(ctx context.Context, user, password string, ask func() (Logi
 			return k.login, k.err
 		}
 	}
+}
+
+// wait returns when another client's check is done.
+func (k *check) wait(ctx context.Context, peer Peer) error {
+	select {
+	case <-k.done: // A cached login need not watch its client.
+		return nil
+	default:
+	}
+	ctx = peer.whileConnected(ctx)
+	select {
+	case <-k.done:
+		return nil
+	case <-ctx.Done():
+	}
+	if cause := context.Cause(ctx); errors.Is(cause, ErrHungUp) {
+		return cause
+	}
+	return fmt.Errorf("%w: another login with the same password was still being checked: %w", ErrUnavailable, ctx.Err())
 }
 
 // join returns the check that answers for a password. If it is ours, we must run and finish it.

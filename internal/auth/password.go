@@ -11,7 +11,7 @@ import (
 const slowestDenial = 500 * time.Millisecond
 
 func (a *Authenticator) checkPassword(ctx context.Context, peer Peer, user, password string) (Login, error) {
-	login, err := a.cache.get(ctx, user, password, func() (Login, error) { return a.askSource(ctx, peer, user, password) })
+	login, err := a.cache.get(ctx, peer, user, password, func() (Login, error) { return a.askSource(ctx, peer, user, password) })
 	if err != nil {
 		return Login{}, err
 	}
@@ -45,21 +45,13 @@ func (a *Authenticator) Account(user string) string {
 
 func (a *Authenticator) askSource(ctx context.Context, peer Peer, user, password string) (login Login, err error) {
 	o := a.options
-	ask := func(source PasswordSource) (Login, error) {
-		leave, ok := source.Queue().Enter(ctx, peer.Address)
-		if !ok {
-			return Login{}, fmt.Errorf("%w: too many passwords from this address are being checked at once: %w", ErrUnavailable, ctx.Err())
-		}
-		defer leave()
-		return source.CheckPassword(ctx, user, password)
-	}
 	if o.Directory == nil {
-		return ask(o.Users)
+		return inTurn(ctx, o.Users, hashingOverload, peer, user, password)
 	}
 	floor := time.After(slowestDenial)
 	if o.usersOwn(user) {
-		login, err = ask(o.Users)
-	} else if login, err = ask(o.Directory); err == nil {
+		login, err = inTurn(ctx, o.Users, hashingOverload, peer, user, password)
+	} else if login, err = inTurn(ctx, o.Directory, directoryOverload, peer, user, password); err == nil {
 		login, err = a.fromDirectory(login)
 	}
 	switch {
@@ -68,7 +60,7 @@ func (a *Authenticator) askSource(ctx context.Context, peer Peer, user, password
 		case <-floor:
 		case <-ctx.Done():
 		}
-	case err != nil && !errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrMisconfigured):
+	case err != nil && !gaveUp(err) && !errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrMisconfigured):
 		err = fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
 	return login, err

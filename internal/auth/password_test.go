@@ -89,21 +89,9 @@ func TestAttemptsInFlightMerge(t *testing.T) {
 	})
 }
 
-// narrowDirectory has as few connections as LDAP has.
-type narrowDirectory struct {
-	authtest.Directory
-	connections chan struct{}
-}
-
-func (d *narrowDirectory) CheckPassword(ctx context.Context, user, password string) (auth.Login, error) {
-	d.connections <- struct{}{}
-	defer func() { <-d.connections }()
-	return d.Directory.CheckPassword(ctx, user, password)
-}
-
 func TestAFloodOfPasswordsForTheDirectoryDelaysOnlyItsSource(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		a := authtest.Route(auth.Options{Directory: &narrowDirectory{authtest.Directory{Delay: time.Second}, make(chan struct{}, authtest.Width)}})
+		a := authtest.Route(auth.Options{Directory: &authtest.Directory{Delay: time.Second}})
 		_, _, stop := authtest.Flood(t, a, 1000)
 		defer stop()
 		synctest.Wait()

@@ -2,66 +2,61 @@ package auth
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"net/netip"
-	"sync"
+
+	"github.com/amqp-gw/amqp-gw/internal/guard"
 )
 
-// A Queue stands before something scarce that serves in order of arrival. It lets each client
-// address have only as many logins there as are served at once, so a flood waits behind itself.
-type Queue struct {
-	width     int
-	mu        sync.Mutex
-	byAddress map[netip.Addr]*semaphore
+// A Queue stands before a source's password checks. Client addresses take turns in it.
+type Queue = guard.Queue[netip.Addr]
+
+// NewQueue returns a queue for a source that checks width passwords at once.
+func NewQueue(width int) *Queue { return guard.NewQueue[netip.Addr](width, width) }
+
+// A Waiter is the connection of a client whose password may have to wait for its check.
+type Waiter interface {
+	// WhileConnected returns a context that also ends, with the cause ErrHungUp, when the client hangs up.
+	WhileConnected(ctx context.Context) context.Context
+	// TurnBegins says that work is now being spent on the client.
+	TurnBegins()
 }
 
-type semaphore struct {
-	slots chan struct{}
-	users int // waiting or running
-}
+// ErrHungUp ends the login of a client that did not wait for it.
+var ErrHungUp = errors.New("it hung up while its password waited to be checked")
 
-// NewQueue returns a queue that lets width logins from one address run at once.
-func NewQueue(width int) *Queue { return &Queue{width: width, byAddress: map[netip.Addr]*semaphore{}} }
-
-// Enter waits for a slot, and reports false if ctx ends first. Otherwise the caller must call leave.
-func (q *Queue) Enter(ctx context.Context, address netip.Addr) (leave func(), ok bool) {
-	s := q.join(address)
-	select {
-	case s.slots <- struct{}{}:
-		return func() { <-s.slots; q.drop(address, s) }, true
-	case <-ctx.Done():
-		q.drop(address, s)
-		return nil, false
+// whileConnected is for waiting only. A check that has begun runs on, as others may share it.
+func (p Peer) whileConnected(ctx context.Context) context.Context {
+	if p.Waiter == nil {
+		return ctx
 	}
+	return p.Waiter.WhileConnected(ctx)
 }
 
-// TryEnter is Enter without waiting.
-func (q *Queue) TryEnter(address netip.Addr) (leave func(), ok bool) {
-	s := q.join(address)
-	select {
-	case s.slots <- struct{}{}:
-		return func() { <-s.slots; q.drop(address, s) }, true
-	default:
-		q.drop(address, s)
-		return nil, false
+// inTurn waits in a source's queue, and then has it check a password. Overload says what is short, and the fix.
+func inTurn(ctx context.Context, source PasswordSource, overload string, peer Peer, user, password string) (_ Login, err error) {
+	leave, free := source.Queue().TryEnter(peer.Address)
+	if !free {
+		leave, err = source.Queue().Enter(peer.whileConnected(ctx), peer.Address)
 	}
+	if errors.As(err, new(*guard.OverloadError)) {
+		return Login{}, fmt.Errorf("%w: its password could not be checked within HANDSHAKE_TIMEOUT: %w; %s", ErrBusy, err, overload)
+	}
+	if err != nil {
+		return Login{}, err
+	}
+	defer leave()
+	if peer.Waiter != nil {
+		peer.Waiter.TurnBegins()
+	}
+	return source.CheckPassword(ctx, user, password)
 }
 
-func (q *Queue) join(address netip.Addr) *semaphore {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	s := q.byAddress[address]
-	if s == nil {
-		s = &semaphore{slots: make(chan struct{}, q.width)}
-		q.byAddress[address] = s
-	}
-	s.users++
-	return s
-}
+const (
+	hashingOverload   = "hashing is overloaded, so add processors or gateways, or let clients use SCRAM"
+	directoryOverload = "the directory is slow or overloaded, so look at its servers, or raise AUTH_CACHE"
+)
 
-func (q *Queue) drop(address netip.Addr, s *semaphore) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if s.users--; s.users == 0 {
-		delete(q.byAddress, address)
-	}
-}
+// gaveUp reports whether an error is about one client's wait, and says nothing about its password.
+func gaveUp(err error) bool { return errors.Is(err, ErrBusy) || errors.Is(err, ErrHungUp) }

@@ -23,7 +23,7 @@ type PasswordSource interface {
 	// CheckPassword returns the account with its name as the source spells it. The password is
 	// never empty. It returns soon after ctx ends.
 	CheckPassword(ctx context.Context, user, password string) (Login, error)
-	// Queue returns where clients wait for CheckPassword.
+	// Queue returns where clients wait for CheckPassword. It bounds the calls that run at once.
 	Queue() *Queue
 }
 

@@ -12,6 +12,8 @@ const (
 	defaultMaxHandshakes = 8192
 	// spareFiles is kept for pipes, listeners, logs, health checks, Redis, LDAP and the admin port.
 	spareFiles = 256
+	// maxSpared bounds the handshakes that one eviction passes over.
+	maxSpared = 256
 	// mostFiles stands in for a file limit that is missing or unlimited.
 	mostFiles = 1 << 21
 )
@@ -49,6 +51,7 @@ type Ticket struct {
 	source    *source       // nil after the handshake
 	place     *list.Element // in source.tickets
 	left      bool
+	spared    bool
 }
 
 // NewAdmission returns an Admission with the caps of [Admission.SetLimits].
@@ -93,8 +96,7 @@ func (a *Admission) Enter(address netip.Addr, evict func()) (*Ticket, error) {
 		return nil, errFull
 	}
 	if full || a.handshakes >= a.maxHandshakes {
-		greediest := a.ranks[len(a.ranks)-1].Front().Value.(*source)
-		victim := greediest.tickets.Front().Value.(*Ticket)
+		victim := a.victim()
 		defer victim.evict()
 		victim.leave()
 	}
@@ -103,6 +105,28 @@ func (a *Admission) Enter(address netip.Addr, evict func()) (*Ticket, error) {
 	ticket.join(address)
 	a.mu.Unlock()
 	return ticket, nil
+}
+
+// victim returns the oldest handshake of a source that holds most, and if it can one that is not spared.
+func (a *Admission) victim() *Ticket {
+	greediest, passed := a.ranks[len(a.ranks)-1], 0
+	for rank := greediest.Front(); rank != nil && passed < maxSpared; rank = rank.Next() {
+		for place := rank.Value.(*source).tickets.Front(); place != nil && passed < maxSpared; place = place.Next() {
+			if ticket := place.Value.(*Ticket); !ticket.spared {
+				return ticket
+			}
+			passed++
+		}
+	}
+	return greediest.Front().Value.(*source).tickets.Front().Value.(*Ticket)
+}
+
+// Spare makes the handshake the last of its source's to be evicted, because scarce work is
+// being spent on it. In a storm, none might otherwise live as long as its password check.
+func (t *Ticket) Spare() {
+	t.admission.mu.Lock()
+	defer t.admission.mu.Unlock()
+	t.spared = true
 }
 
 // Move counts the handshake against another address, such as the one in a PROXY header.

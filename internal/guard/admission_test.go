@@ -140,3 +140,26 @@ func TestAdmissionAgainstAModel(t *testing.T) {
 		})
 	})
 }
+
+func TestASparedHandshakeIsEvictedLast(t *testing.T) {
+	for _, sources := range []int{1, 100} {
+		a := NewAdmission(100, 3)
+		var evicted []int
+		enter := func(i int) *Ticket {
+			ticket, err := a.Enter(netip.AddrFrom4([4]byte{192, 0, 2, byte(i % sources)}), func() { evicted = append(evicted, i) })
+			if err != nil {
+				t.Fatal(err)
+			}
+			return ticket
+		}
+		enter(0).Spare()
+		enter(1)
+		enter(2)
+		enter(3).Spare()
+		enter(4).Spare()
+		enter(5)
+		if want := []int{1, 2, 0}; !slices.Equal(evicted, want) {
+			t.Errorf("%d sources: evicted %v, want %v", sources, evicted, want)
+		}
+	}
+}

@@ -44,6 +44,10 @@ func (r *Result) Classify(err error, timeout time.Duration) *refusal.Error {
 		e.Kind, e.Outcome = refusal.Source, saslframe.SysPerm
 	case errors.Is(err, auth.ErrBusy):
 		e.Kind, e.Outcome = refusal.Capacity, saslframe.SysTemp
+	case r.loginTookTheTime(err, timeout):
+		e.Kind, e.Outcome, e.Tell = refusal.Timeout, saslframe.SysTemp, "the handshake took too long"
+		e.Cause = fmt.Errorf("HANDSHAKE_TIMEOUT (%v) ran out %s, because the login was accepted only after %v; "+
+			"the gateway or its identity source is overloaded, or the client is slow", timeout, stageNames[r.stage], r.loggedIn.Sub(r.Conn.Since).Round(time.Millisecond))
 	case errors.Is(err, upstream.ErrUnreachable):
 		e.Kind, e.Outcome, e.Tell = refusal.Upstream, saslframe.SysTemp, "the broker is unreachable; try again"
 		e.Condition = amqp.ConnectionForced // Clients take this as a reason to reconnect.
@@ -65,6 +69,13 @@ func (r *Result) Classify(err error, timeout time.Duration) *refusal.Error {
 		e.Cause = fmt.Errorf("the client broke off %s: %.500w", stageNames[r.stage], err)
 	}
 	return e
+}
+
+// loginTookTheTime reports whether a handshake ran out of time, of which over half was gone
+// when the login had been checked. The step that met the deadline is then not the cause.
+func (r *Result) loginTookTheTime(err error, timeout time.Duration) bool {
+	timedOut := errors.Is(err, upstream.ErrUnreachable) || errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, context.DeadlineExceeded)
+	return timedOut && time.Since(r.Conn.Since) >= timeout && r.loggedIn.Sub(r.Conn.Since) > timeout/2
 }
 
 var conditions = map[refusal.Kind]amqp.Condition{

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/emersion/go-sasl"
 
@@ -25,6 +26,7 @@ type conversation struct {
 	stream     *stream.Stream
 	maxFrame   uint32
 	challenges int // sent so far
+	waiter     waiter
 }
 
 // offer sends the mechanisms, and returns the client's choice among them.
@@ -101,6 +103,7 @@ type login struct {
 	claimed         string
 	unverifiedToken bool       // as in route.Client
 	tokenSubject    string     // likewise
+	checked         time.Time  // when a source had accepted the login
 	broker          brokerConn // set if the broker checked the login
 }
 
@@ -121,7 +124,11 @@ func logIn(ctx context.Context, backoff *fleet.Fleet, r *route.Route, conn trans
 	var attempt auth.Attempt
 	var toBroker relayed
 	if r.Auth != nil {
-		attempt, err = r.Auth.Begin(init.Mechanism, route.AuthPeer(conn.Peer), response)
+		peer := route.AuthPeer(conn.Peer)
+		if init.Mechanism == sasl.Plain { // It has no challenge, so nothing else reads while the client waits.
+			peer.Waiter = &talk.waiter
+		}
+		attempt, err = r.Auth.Begin(init.Mechanism, peer, response)
 	} else {
 		toBroker, err = readRelayed(init.Mechanism, response)
 	}
@@ -141,7 +148,9 @@ func logIn(ctx context.Context, backoff *fleet.Fleet, r *route.Route, conn trans
 		return l, err
 	}
 	if r.Auth != nil {
-		l.Login, err = attempt.Verify(ctx, talk.challenge)
+		if l.Login, err = attempt.Verify(ctx, talk.challenge); err == nil {
+			l.checked = time.Now()
+		}
 	} else {
 		l.Login, l.broker, err = relay(ctx, r, conn, l.claimed, toBroker.first, talk.challenge)
 	}

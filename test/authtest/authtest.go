@@ -2,6 +2,7 @@
 package authtest
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -121,6 +122,7 @@ type Directory struct {
 	Calls atomic.Int64
 	Delay time.Duration
 	Other string
+	Width int // how many passwords it checks at once; 16 if zero
 	Err   error
 	// Complete, if set, adds to each good login.
 	Complete func(*auth.Login)
@@ -128,9 +130,6 @@ type Directory struct {
 	once  sync.Once
 	queue *auth.Queue
 }
-
-// Width is how many passwords from one address a Directory checks at once.
-const Width = 16
 
 // CheckPassword implements auth.Directory.
 func (d *Directory) CheckPassword(ctx context.Context, user, password string) (auth.Login, error) {
@@ -158,7 +157,7 @@ func (*Directory) Account(user string) string {
 
 // Queue implements auth.Directory.
 func (d *Directory) Queue() *auth.Queue {
-	d.once.Do(func() { d.queue = auth.NewQueue(Width) })
+	d.once.Do(func() { d.queue = auth.NewQueue(cmp.Or(d.Width, 16)) })
 	return d.queue
 }
 

@@ -6,12 +6,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 
 	"github.com/amqp-gw/amqp-gw/beepbridge"
 	"github.com/amqp-gw/amqp-gw/internal/auth"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/config/setting"
+	"github.com/amqp-gw/amqp-gw/internal/guard"
 	"github.com/amqp-gw/amqp-gw/internal/loader"
 )
 
@@ -25,7 +27,7 @@ type Directory struct {
 	keepSession bool   // SACRED is the route's upstream
 	selector    string // of the broker credential to download; "" for none
 	passwords   *auth.Queue
-	otps        *auth.Queue
+	otps        *auth.Queue // bounds each address, and nothing else
 }
 
 // New dials nothing. After each contact with a server it tells observe how that did: nil if it is well.
@@ -33,7 +35,7 @@ func New(l *loader.Loader, route *config.Route, observe func(url string, problem
 	settings := route.Sacred
 	d := &Directory{
 		Replicas: auth.Replicas{Scope: []string{settings.Realm}}, keepSession: route.EndsAtSacred(),
-		passwords: auth.NewQueue(int(settings.MaxLogins)), otps: auth.NewQueue(maxOTPsPerAddress),
+		passwords: auth.NewQueue(int(settings.MaxLogins)), otps: guard.NewQueue[netip.Addr](math.MaxInt, maxOTPsPerAddress),
 	}
 	if route.Upstream.Login == config.LoginSacred && !d.keepSession {
 		d.selector = settings.Selector

@@ -47,6 +47,20 @@ func TestSCRAMWithGNUSASL(t *testing.T) {
 	}
 }
 
+// logInWithSCRAM also has the client check the server's proof.
+func logInWithSCRAM(t testing.TB, a *auth.Authenticator, mechanism string, client *scram.Client) (auth.Identity, error) {
+	conversation := client.NewConversation()
+	answer := func(data []byte) ([]byte, error) {
+		response, err := conversation.Step(string(data))
+		return []byte(response), err
+	}
+	login, err := authtest.LogIn(t.Context(), a, mechanism, auth.Peer{}, string(authtest.Must(answer(nil))), answer)
+	if err == nil {
+		_, err = answer(login.AdditionalData)
+	}
+	return login.Identity, err
+}
+
 // GNU SASL has no SCRAM-SHA-512, and never says that it saw no -PLUS mechanism.
 func TestSCRAMSHA512(t *testing.T) {
 	a := authtest.Route(auth.Options{Users: usersOf(t, Change{Name: "alice", SCRAM: new(true)})})

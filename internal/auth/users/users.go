@@ -7,7 +7,6 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/binary"
-	"fmt"
 	"runtime"
 
 	"github.com/xdg-go/scram"
@@ -19,11 +18,8 @@ import (
 // maxBcryptBytes is all that bcrypt reads of a password.
 const maxBcryptBytes = 72
 
-var (
-	// hashing is shared by all routes and reloads, so that logins leave half the processors to traffic.
-	hashing = make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2))
-	queue   = auth.NewQueue(cap(hashing))
-)
+// hashing is shared by all routes and reloads, so that logins leave half the processors to traffic.
+var hashing = auth.NewQueue(max(1, runtime.GOMAXPROCS(0)/2))
 
 // File holds the accounts of a users file. It is an auth.Accounts, and never changes.
 type File struct {
@@ -77,7 +73,7 @@ func (f *File) Accounts() []Account {
 func (f *File) Warnings() []string { return f.warnings }
 
 // Queue implements auth.Accounts.
-func (*File) Queue() *auth.Queue { return queue }
+func (*File) Queue() *auth.Queue { return hashing }
 
 // Owns implements auth.Accounts.
 func (f *File) Owns(name string) bool { return f.folded[auth.FoldName(name)] }
@@ -94,19 +90,13 @@ func (f *File) decoy(name string, among []*account) *account {
 }
 
 // CheckPassword implements auth.Accounts.
-func (f *File) CheckPassword(ctx context.Context, user, password string) (auth.Login, error) {
+func (f *File) CheckPassword(_ context.Context, user, password string) (auth.Login, error) {
 	if len(f.accounts) == 0 {
 		return auth.Login{}, auth.ErrUnknownUser
 	}
 	a, known := f.byName[user]
 	if !known {
 		a = f.decoy(user, f.accounts)
-	}
-	select {
-	case hashing <- struct{}{}:
-		defer func() { <-hashing }()
-	case <-ctx.Done():
-		return auth.Login{}, fmt.Errorf("%w: too many passwords are being checked at once: %w", auth.ErrUnavailable, ctx.Err())
 	}
 	matches := a.matches(password)
 	switch {

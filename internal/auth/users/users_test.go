@@ -58,32 +58,36 @@ func TestPasswordsInTheUsersFile(t *testing.T) {
 	}
 }
 
+// occupyHashing takes every turn.
+func occupyHashing() (width int, release func()) {
+	leave, ok := hashing.TryEnter(authtest.Flooder.Address)
+	if !ok {
+		return 0, func() {}
+	}
+	width, releaseOthers := occupyHashing()
+	return width + 1, func() { leave(); releaseOthers() }
+}
+
 func TestUnknownUsersQueueForHashingToo(t *testing.T) {
 	a := authtest.Route(auth.Options{Users: usersOf(t, Change{Name: "alice"})})
-	for range cap(hashing) {
-		hashing <- struct{}{}
-		defer func() { <-hashing }()
-	}
+	_, release := occupyHashing()
+	defer release()
 	for _, user := range []string{"alice", "nobody"} {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
 		_, err := authtest.LogIn(ctx, a, "PLAIN", auth.Peer{}, "\x00"+user+"\x00secret", nil)
 		cancel()
-		authtest.WantFailure(t, err, auth.ErrUnavailable, "too many passwords")
+		authtest.WantFailure(t, err, auth.ErrBusy, "hashing is overloaded")
 	}
 }
 
 func TestAFloodOfPasswordsToHashDelaysOnlyItsSource(t *testing.T) {
 	a := authtest.Route(auth.Options{Users: usersOf(t, Change{Name: "alice"})})
-	for range cap(hashing) {
-		hashing <- struct{}{}
-	}
-	guesses := int64(1000 * cap(hashing))
+	width, release := occupyHashing()
+	guesses := int64(1000 * width)
 	begun, ended, stop := authtest.Flood(t, a, int(guesses))
 	defer stop()
 	peers.Wait(t, "the flood to queue", func() bool { return begun.Load() == guesses })
-	for range cap(hashing) {
-		<-hashing
-	}
+	release()
 	authtest.WantText(t, authtest.Summary(authtest.Respond(t, a, "PLAIN", authtest.Bystander, "\x00alice\x00secret")), "alice []")
 	if ahead := ended.Load(); ahead > guesses/2 {
 		t.Errorf("%d of %d guesses went first", ahead, guesses)
