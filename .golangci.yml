@@ -58,6 +58,7 @@ linters:
             - $gostd
             - github.com/amqp-gw/amqp-gw/internal/amqp
             - github.com/amqp-gw/amqp-gw/internal/beep
+            - github.com/amqp-gw/amqp-gw/internal/guard$
             - github.com/amqp-gw/amqp-gw/internal/sacred$
             - github.com/amqp-gw/amqp-gw/internal/textfile
             - github.com/amqp-gw/amqp-gw/policy
@@ -90,6 +91,7 @@ linters:
           files: ["${base-path}/internal/auth/*.go", "!$test"]
           allow:
             - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/guard$
             - github.com/amqp-gw/amqp-gw/tlslayer
             - github.com/emersion/go-sasl
             - github.com/xdg-go
@@ -100,6 +102,7 @@ linters:
             - $gostd
             - github.com/amqp-gw/amqp-gw/internal/auth$
             - github.com/amqp-gw/amqp-gw/internal/config
+            - github.com/amqp-gw/amqp-gw/internal/guard$
             - github.com/amqp-gw/amqp-gw/internal/loader
             - github.com/amqp-gw/amqp-gw/internal/textfile
             - github.com/amqp-gw/amqp-gw/beepbridge

@@ -7,7 +7,7 @@
 //	SASL, which may be left out:
 //	    offer mechanisms, read sasl-init      sasl.go
 //	    choose the route                      admit.go
-//	    check the login, or relay it          sasl.go, relay.go, backoff.go
+//	    check the login, or relay it          sasl.go, relay.go, backoff.go, waiter.go
 //	    ask the policy what it can say yet    admit.go
 //	    log in to the broker                  broker.go, credential.go
 //	    say ok
@@ -28,6 +28,7 @@ import (
 	"context"
 	"fmt"
 	"runtime/debug"
+	"time"
 
 	"github.com/amqp-gw/amqp-gw/header"
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
@@ -58,6 +59,8 @@ type Result struct {
 	Ends   route.Ends
 	Permit Permit
 	stage  stage
+	// loggedIn is when the gateway had checked the login itself, or zero.
+	loggedIn time.Time
 }
 
 // PanicError is a bug that ended one handshake.
@@ -126,9 +129,11 @@ func (r *Result) run(ctx context.Context, s Setup) (err error) {
 // maxOpenFrame bounds a client's open, which may arrive before it has proved anything.
 const maxOpenFrame = 64 << 10
 
-func (r *Result) runSASL(ctx context.Context, s Setup) error {
+func (r *Result) runSASL(ctx context.Context, s Setup) (err error) {
 	r.stage = stageSASL
 	talk := &conversation{stream: r.Conn.Stream, maxFrame: uint32(s.Table.Settings.MaxSASLFrame)}
+	talk.waiter = waiter{stream: r.Conn.Stream, ticket: s.Ticket}
+	defer func() { talk.waiter.finish(err == nil) }()
 	init, err := talk.offer(mechanismsToOffer(s.Table, r.Conn.Peer))
 	if err != nil {
 		return err
@@ -138,6 +143,7 @@ func (r *Result) runSASL(ctx context.Context, s Setup) error {
 		return err
 	}
 	login, err := logIn(ctx, s.Fleet, r.Route, r.Conn, talk, init)
+	r.loggedIn = login.checked
 	r.Client.User, r.Client.RemoteGuest = login.claimed, login.broker.remoteGuest
 	r.Client.UnverifiedToken, r.Client.TokenSubject = login.unverifiedToken, login.tokenSubject
 	r.Ends.Broker, r.Ends.Session = login.broker.Conn, login.Session
