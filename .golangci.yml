@@ -145,6 +145,7 @@ linters:
             - github.com/amqp-gw/amqp-gw/internal/amqp$
             - github.com/amqp-gw/amqp-gw/policy
             - golang.org/x/time
+            - github.com/dustin/go-humanize
         guard:
           files: ["${base-path}/internal/guard/**", "!$test"]
           allow:
@@ -168,6 +169,7 @@ linters:
           files: ["${base-path}/internal/gateway/**", "!$test"]
           allow:
             - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/auth$
             - github.com/amqp-gw/amqp-gw/internal/amqp$
             - github.com/amqp-gw/amqp-gw/internal/config
             - github.com/amqp-gw/amqp-gw/internal/enforce
@@ -246,6 +248,8 @@ linters:
           files: ["${base-path}/internal/events/**", "!$test"]
           allow:
             - $gostd
+            - github.com/amqp-gw/amqp-gw/policy
+            - github.com/hashicorp/golang-lru
             - github.com/amqp-gw/amqp-gw/internal/enforce
             - github.com/amqp-gw/amqp-gw/internal/refusal
             - github.com/amqp-gw/amqp-gw/internal/tunnel
@@ -261,6 +265,7 @@ linters:
           files: ["${base-path}/internal/admin/**", "!$test"]
           allow:
             - $gostd
+            - github.com/amqp-gw/amqp-gw/policy
             - github.com/amqp-gw/amqp-gw/internal/gateway
             - github.com/amqp-gw/amqp-gw/internal/route
             - github.com/amqp-gw/amqp-gw/internal/sacred$

@@ -11,6 +11,7 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/internal/amqp/endpoint"
+	"github.com/amqp-gw/amqp-gw/policy"
 	"github.com/amqp-gw/amqp-gw/test/peers"
 )
 
@@ -18,7 +19,7 @@ func TestLimitsOnRepliesNotSettled(t *testing.T) {
 	// asks returns the refusal of the last of n requests.
 	asks := func(t *testing.T, n, replyBytes int) (err error) {
 		var replies mailboxes
-		replies.attach("me")
+		replies.attach("me", policy.Link{})
 		reply := make([]byte, replyBytes)
 		for range n {
 			if box, refused := replies.find("me"); refused != nil {

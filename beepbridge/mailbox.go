@@ -9,6 +9,7 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/internal/amqp/endpoint"
+	"github.com/amqp-gw/amqp-gw/policy"
 )
 
 // With more replies than this untaken, a connection's requests are rejected. A reply itself is
@@ -25,13 +26,14 @@ type mailboxes struct {
 }
 
 type mailbox struct {
-	queue *endpoint.Queue
-	links int
+	queue  *endpoint.Queue
+	links  int
+	source policy.Link // as the hooks know those links
 	// Of the replies since the queue was last seen empty, in bytes.
 	total, largest int
 }
 
-func (m *mailboxes) attach(address string) *endpoint.Queue {
+func (m *mailboxes) attach(address string, source policy.Link) *endpoint.Queue {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.byAddress == nil {
@@ -39,7 +41,7 @@ func (m *mailboxes) attach(address string) *endpoint.Queue {
 	}
 	box := m.byAddress[address]
 	if box == nil {
-		box = &mailbox{queue: endpoint.NewQueue(math.MaxInt)}
+		box = &mailbox{queue: endpoint.NewQueue(math.MaxInt), source: source}
 		m.byAddress[address] = box
 	}
 	box.links++

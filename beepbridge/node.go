@@ -67,7 +67,7 @@ func (n *node) Source(at endpoint.Node) (*endpoint.Queue, *amqp.Error) {
 	if err := n.admit(at, amqp.Receiver); err != nil {
 		return nil, err
 	}
-	return n.replies.attach(at.Address), nil
+	return n.replies.attach(at.Address, linkTo(at, amqp.Receiver)), nil
 }
 
 func (n *node) Detached(at endpoint.Node, role amqp.Role) {
@@ -105,6 +105,7 @@ func (n *node) pass(ctx context.Context, delivery *endpoint.Delivery) error {
 		delivery.Reject(refused)
 		return nil
 	}
+	n.passing(ctx, policy.Link{Direction: policy.Send, Address: Address}, len(delivery.Payload))
 	operation := r.operation()
 	reply, err := n.ask(ctx, r.xml)
 	if n.Changed != nil && !leavesAccountAlone[operation] && (err != nil || reply.Code == beep.CodeSuccess) {
@@ -113,7 +114,9 @@ func (n *node) pass(ctx context.Context, delivery *endpoint.Delivery) error {
 	if err != nil {
 		return lost(err)
 	}
-	if refused := n.replies.put(box, r.answer(reply)); refused != nil {
+	answer := r.answer(reply)
+	n.passing(ctx, box.source, len(answer))
+	if refused := n.replies.put(box, answer); refused != nil {
 		return refused
 	}
 	delivery.Accept()
@@ -124,6 +127,12 @@ func (n *node) pass(ctx context.Context, delivery *endpoint.Delivery) error {
 		return ended(amqp.UnauthorizedAccess, "the account was removed", nil)
 	}
 	return nil
+}
+
+func (n *node) passing(ctx context.Context, link policy.Link, size int) {
+	if n.Passing != nil {
+		n.Passing(ctx, link, size)
+	}
 }
 
 var leavesAccountAlone = map[string]bool{"InfoRequest": true, "DownloadRequest": true, "CreateAccountRequest": true}

@@ -70,6 +70,9 @@ type ServeOptions struct {
 	// Changed is called when a request may have changed the account's password or credentials,
 	// before the client hears of it.
 	Changed func()
+	// Passing is told of each request before the server gets it, and of each reply, with its link and size.
+	// It alone may block, until ctx ends, and so slow the client down.
+	Passing func(ctx context.Context, link policy.Link, size int)
 }
 
 // Serve is the AMQP 1.0 peer of a client that has proved to own the account, and passes what

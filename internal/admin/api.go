@@ -33,8 +33,12 @@ func StartGateway(settings *config.Config, g *gateway.Gateway, version string, l
 	mux.Handle("GET /api/status", a.guard(a.status))
 	mux.Handle("GET /api/connections", a.guard(a.listConnections))
 	mux.Handle("DELETE /api/connections/{id}", a.guard(a.closeConnection))
+	mux.Handle("POST /api/policy/preview", a.guard(a.preview))
 
-	stopHistory := a.history.record(g.Totals)
+	stopHistory := a.history.record(func() gateway.Totals {
+		g.Sample()
+		return g.Totals()
+	})
 	stopServer := serve(socket, mux, log)
 	return func() {
 		stopServer()
@@ -108,7 +112,7 @@ func (a *api) closeConnection(w http.ResponseWriter, r *http.Request) {
 	w.WriteHeader(http.StatusNoContent)
 }
 
-func writeJSON[T statusReply | gateway.ConnectionPage](w http.ResponseWriter, value T) {
+func writeJSON[T statusReply | previewReply | gateway.ConnectionPage](w http.ResponseWriter, value T) {
 	w.Header().Set("Content-Type", "application/json")
 	_ = json.NewEncoder(w).Encode(value) // fails only if the caller has gone
 }

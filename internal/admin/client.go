@@ -38,7 +38,7 @@ func (c Client) Connections(ctx context.Context, filter string, limit int) (list
 		}
 		target := c.URL.JoinPath("api/connections")
 		target.RawQuery = url.Values{"filter": {filter}, "limit": {strconv.Itoa(size)}, "before": {strconv.FormatUint(before, 10)}}.Encode()
-		body, err := c.call(ctx, http.MethodGet, target, http.StatusOK)
+		body, err := c.call(ctx, http.MethodGet, target, nil, http.StatusOK)
 		if err != nil {
 			return nil, 0, err
 		}
@@ -57,7 +57,7 @@ func (c Client) Connections(ctx context.Context, filter string, limit int) (list
 
 // CloseConnection has the gateway close a connection.
 func (c Client) CloseConnection(ctx context.Context, id uint64) error {
-	_, err := c.call(ctx, http.MethodDelete, c.URL.JoinPath("api/connections", strconv.FormatUint(id, 10)), http.StatusNoContent)
+	_, err := c.call(ctx, http.MethodDelete, c.URL.JoinPath("api/connections", strconv.FormatUint(id, 10)), nil, http.StatusNoContent)
 	return err
 }
 
@@ -68,8 +68,8 @@ var httpClient = &http.Client{
 	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 }
 
-func (c Client) call(ctx context.Context, method string, target *url.URL, want int) ([]byte, error) {
-	request, err := http.NewRequestWithContext(ctx, method, target.String(), nil)
+func (c Client) call(ctx context.Context, method string, target *url.URL, content io.Reader, want int) ([]byte, error) {
+	request, err := http.NewRequestWithContext(ctx, method, target.String(), content)
 	if err != nil {
 		return nil, err
 	}

@@ -27,6 +27,9 @@ type Attach struct {
 	Properties           Value
 }
 
+// MaxMessageSizeField is the index of max-message-size in an attach.
+const MaxMessageSizeField = 10
+
 // DecodeAttach reads the fields of attach.
 func DecodeAttach(v Value) (Attach, error) {
 	f := v.Fields(CodeAttach)

@@ -1,6 +1,7 @@
 package enforce
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 
@@ -8,8 +9,8 @@ import (
 	"github.com/amqp-gw/amqp-gw/policy"
 )
 
-// brokerFrame acts on the start of a frame from the broker. It reads only the descriptor of a transfer,
-// unless the session is followed.
+// brokerFrame acts on the start of a frame from the broker. Of a transfer it reads only what the
+// link's tally needs, unless the session is followed.
 func (e *Enforcer) brokerFrame(f frame) error {
 	pass := true
 	if f.Size > f.BodyOffset {
@@ -27,11 +28,30 @@ func (e *Enforcer) brokerFrame(f frame) error {
 				return err
 			}
 		} else if s := e.byBroker.get(f.Channel); s != nil {
-			s.brokerWindow.nextOutgoingID++
+			if err := e.brokerTransfer(s, f); err != nil {
+				return err
+			}
 		}
 	}
 	if pass {
 		e.out.add(f.raw)
+	}
+	return nil
+}
+
+// brokerTransfer counts a transfer. One that cannot be read passes uncounted, for the client to judge.
+func (e *Enforcer) brokerTransfer(s *session, f frame) error {
+	performative, payload, err := f.split()
+	if errors.Is(err, errIncomplete) && e.broker.left > 0 {
+		return err
+	}
+	s.brokerWindow.nextOutgoingID++
+	if t, err := amqp.DecodeTransfer(performative); err == nil {
+		if l := s.byBroker.get(t.Handle); l != nil {
+			if l.tally.total.Bytes += int64(len(payload)) + int64(e.broker.left); !t.More && !t.Aborted {
+				l.tally.total.Messages++
+			}
+		}
 	}
 	return nil
 }
@@ -118,11 +138,13 @@ func (e *Enforcer) brokerAttach(s *session, performative amqp.Value) (pass bool,
 		err = e.trackBrokerAttach(s, attach, len(performative))
 	}
 	limit := e.rules.MaxMessageSize()
+	if l := s.byBroker.get(attach.Handle); l != nil && l.management != nil && e.rules.RenewsTokens {
+		limit = 0 // A token may be larger.
+	}
 	if err != nil || attach.Role != amqp.Receiver || limit == 0 || attach.MaxMessageSize != 0 && attach.MaxMessageSize <= limit {
 		return true, err
 	}
-	const maxMessageSizeField = 10
-	performative, err = performative.WithField(maxMessageSizeField, amqp.Ulong(limit))
+	performative, err = performative.WithField(amqp.MaxMessageSizeField, amqp.Ulong(limit))
 	if err != nil || !fits(performative, nil, e.maxFrameSize) { // The limit holds even if there is no room to announce it.
 		return true, err
 	}
@@ -159,9 +181,15 @@ func (e *Enforcer) trackBrokerAttach(s *session, attach amqp.Attach, cost int) e
 		e.noteReceiver(reported.Address)
 	}
 	if l.awaitsSource {
-		return e.judgeReturnedSource(l, attach, reported)
+		err = e.judgeReturnedSource(l, attach, reported)
+	} else {
+		l.tally.brokerRefused = direction == policy.Send && attach.Target == nil || direction == policy.Receive && attach.Source == nil
+		err = e.judgeBrokerTerminus(s, l, reported)
 	}
-	return e.judgeBrokerTerminus(s, l, reported)
+	if err == nil && l.client != notStarted {
+		e.rules.Attach(&l.tally, l.termini...)
+	}
+	return err
 }
 
 // judgeBrokerTerminus judges the terminus in the broker's attach. It may differ from the one that the client

@@ -29,7 +29,7 @@ func TestAnArtemisSubscriptionIsJudgedByItsQueue(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, Rules{Grant: grant(`receive: ["news*", app.mine]`), Dialect: policy.Artemis})
-			r.Enforcer = New(r.rules, amqp.Open{ContainerID: c.container}, amqp.Open{})
+			r.Enforcer = New(r.rules.Rules, amqp.Open{ContainerID: c.container}, amqp.Open{})
 			attach := func(address string) amqp.Attach {
 				c.source.Address = amqp.Text(address)
 				return amqp.Attach{Name: c.link, Role: amqp.Receiver, Source: c.source.Encode(), DesiredCapabilities: c.desired}

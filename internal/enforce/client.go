@@ -148,7 +148,7 @@ func (e *Enforcer) clientAttach(channel uint16, performative amqp.Value) (pass b
 	const entryCost = 64
 	cost := recordCost + len(performative) + entryCost*(len(asked.Properties)+len(asked.Capabilities)+len(asked.LinkCapabilities))
 	if asked.Coordinator {
-		cost += maxControl
+		cost, e.hasCoordinator = cost+maxControl, true
 	}
 	if err := e.chargeLink(s, l, cost); err != nil {
 		return false, err
@@ -160,6 +160,8 @@ func (e *Enforcer) clientAttach(channel uint16, performative amqp.Value) (pass b
 		s.byName.set(l.key(), l)
 		if l.broker == notStarted {
 			s.unanswered = append(s.unanswered, l)
+		} else {
+			e.rules.Attach(&l.tally, l.termini...)
 		}
 		return true, nil
 	case l.broker != notStarted: // the broker began this link, so it cannot be hidden
@@ -176,7 +178,7 @@ func (e *Enforcer) clientAttach(channel uint16, performative amqp.Value) (pass b
 // keepAlive sends the broker a heartbeat in place of a dropped frame. A client
 // that keeps retrying sends none itself, so the broker would hear nothing.
 func (e *Enforcer) keepAlive() {
-	if e.heartbeats {
+	if e.brokerIdle > 0 {
 		e.out.addFrame(0, nil, nil)
 	}
 }
@@ -193,7 +195,12 @@ func (e *Enforcer) reuseName(earlier, l *link, asked policy.Link) error {
 	merges := l.direction == policy.Send && !e.linksByHandle
 	if merges && earlier.client == active || sharesNullSource(earlier, l) ||
 		earlier.broker == notStarted && (merges || earlier.termini[0].Dynamic != asked.Dynamic) {
-		return violation(amqp.IllegalState, fmt.Sprintf("the link name %.64q is in use; give each link a name of its own", l.name))
+		denial := &Denial{Kind: kindOf(l.direction), Address: clip(asked.Address),
+			Reason: fmt.Sprintf("the link name %.64q is in use; give each link a name of its own", l.name)}
+		if merges && e.checksUserID() || e.rules.Refuses(denial) {
+			return violation(amqp.IllegalState, denial.Reason)
+		}
+		e.confused = denial
 	}
 	if l.abandoned = earlier.abandoned; merges && earlier.unfinished {
 		l.abandoned = amqp.Some(earlier.delivery.brokerID)

@@ -1,5 +1,5 @@
 // Package enforce applies a policy to the links and messages of one open AMQP connection.
-// [Rules] holds the decisions that every backend shares, and an [Enforcer] applies them to
+// A [Monitor] makes the decisions that every backend shares, and an [Enforcer] applies them to
 // the frames between a client and a broker. The package does no I/O. docs/enforcement.md
 // describes what the peers see, and "part" in a comment means a part of the AMQP 1.0 standard.
 //
@@ -31,6 +31,12 @@
 //     counts it, so from then on the session's flows (flow.go) and delivery ids (unsettled.go) are
 //     translated between the peers, and the gateway gives the client its credit back.
 //   - A transaction in which anything was refused cannot commit (transaction.go).
+//
+// Besides refusing:
+//   - In audit mode every decision is made, and a refusal is reported and then passes (rules.go).
+//   - Each link has a tally (tally.go). Links, requests and the destinations that messages choose are
+//     logged (use.go, destination.go). A reload and a preview judge what is known of them (inspect.go).
+//   - The client's input stops before a frame that is over its user's rate (pace.go), or that holds a new token (token.go).
 //
 // The broker's errors lose what would send the client to another host (redirect.go).
 //

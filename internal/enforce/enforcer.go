@@ -6,6 +6,7 @@ import (
 	"math"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/time/rate"
 
@@ -31,6 +32,16 @@ const (
 	rangeIDsASecond  = 1 << 20
 	denialBurst      = 256
 	denialsASecond   = 10
+
+	freeLinks       = 20_000  // that are logged however fast they come
+	maxLoggedOnce   = 4096    // destinations, requests, and further links
+	maxDestinations = 2 << 20 // bytes in which the destinations of attached links are remembered
+	destinationCost = 256     // what each counts as, besides its text
+	maxGone         = 64      // addresses of detached links in one sample
+
+	// A client that is over its rate waits in steps. The shortest lets messages
+	// pass in batches, and after the longest the caller may look for a close.
+	shortestWait, longestWait = 5 * time.Millisecond, 500 * time.Millisecond
 )
 
 // An Enforcer follows one connection from just after both opens. One goroutine at a
@@ -39,18 +50,15 @@ type Enforcer struct {
 	replyReady atomic.Bool // one of replies may be ready to send
 
 	mu                sync.Mutex // guards all that follows
-	rules             Rules
+	rules             Monitor
 	container         string        // the client's container-id
 	maxFrameSize      uint32        // the largest frame that the client accepts
 	brokerFrameSize   uint32        // and the broker
 	recoversFromAbort bool          // the broker is known to discard an aborted delivery and take the next
 	overlooksAbort    bool          // as in policy.Traits
 	linksByHandle     bool          // likewise
-	heartbeats        bool          // the broker closes a connection that falls silent
+	brokerIdle        time.Duration // after which the broker closes a connection that is silent; 0 is never
 	memory            int           // the bytes counted toward maxMemory
-	denials           *rate.Limiter // of links; nil until the first
-	rejections        *rate.Limiter // likewise of messages
-	pastDenies        *rate.Limiter // and of requests that got past a deny
 	ranges            *rate.Limiter // of the deliveries that the client's dispositions cover
 
 	client, broker reader
@@ -65,35 +73,61 @@ type Enforcer struct {
 	followed           bool                       // a session has been followed
 	replies            []pendingReply             // links about which the client has yet to be told something
 	failed             map[string]*amqp.Error     // by id, the transactions that must not commit, and why
+	hasCoordinator     bool                       // the client has attached to one
 	partialPosts       bool                       // a message in a transaction may be unfinished
 	keys               [][]byte                   // scratch for a message's routing keys
+	key                []byte                     // scratch for the key of its destination
+	destinations       int                        // the bytes counted toward maxDestinations
+	renewal            *renewal
+	// confused is something that an audit let pass, and after which links cannot be told apart.
+	confused *Denial
 }
 
 // New returns an Enforcer for the connection on which the peers sent these opens.
 func New(rules Rules, clientOpen, brokerOpen amqp.Open) *Enforcer {
 	named, detected := rules.Dialect.Traits(), policy.DetectDialect(brokerOpen.Property("product")).Traits()
 	return &Enforcer{
-		rules:             rules,
+		rules:             Monitor{Rules: rules},
 		container:         clientOpen.ContainerID,
 		maxFrameSize:      max(clientOpen.MaxFrameSize.Or(math.MaxUint32), amqp.MinMaxFrameSize),
 		brokerFrameSize:   max(brokerOpen.MaxFrameSize.Or(math.MaxUint32), amqp.MinMaxFrameSize),
 		recoversFromAbort: detected.RecoversFromAbort && !named.OverlooksAbort,
 		overlooksAbort:    named.OverlooksAbort || detected.OverlooksAbort,
 		linksByHandle:     named.LinksByHandle || detected.LinksByHandle,
-		heartbeats:        brokerOpen.IdleTimeOut.Value > 0,
+		brokerIdle:        time.Duration(brokerOpen.IdleTimeOut.Value) * time.Millisecond,
 	}
 }
 
 // FromClient takes bytes from the client and returns those for the broker, which may
 // alias p. With an error, the caller sends them and then closes the connection.
+// It may stop early, at a frame boundary; see [Output.Rest].
 func (e *Enforcer) FromClient(p []byte) (Output, *amqp.Error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	var err error
 	for len(p) > 0 && !e.client.stopped {
 		p, err = e.client.step(p, e.clientFrame, e.clientPayload)
+		if errors.Is(err, errPaused) {
+			e.pause(p)
+			p, err = nil, nil
+		}
 	}
+	e.rules.EndRun(e.out.Wait)
+	e.renewal = nil // It was for the first frame, and must not stand for a later token.
 	return e.result(err, amqp.DecodeError, "the gateway cannot read a frame")
+}
+
+// pause ends a call of FromClient before rest. The client's own heartbeats wait behind that, so the broker gets the gateway's.
+func (e *Enforcer) pause(rest []byte) {
+	if e.out.Rest = rest; e.out.Wait == 0 {
+		return
+	}
+	if e.out.Wait = min(e.out.Wait, longestWait); e.brokerIdle > 0 {
+		e.out.Wait = min(e.out.Wait, e.brokerIdle/4)
+	}
+	if e.out.Wait = max(e.out.Wait, shortestWait); len(e.out.Bytes()) == 0 {
+		e.keepAlive()
+	}
 }
 
 // FromBroker is FromClient for the other direction. It adds the gateway's own frames,
@@ -132,28 +166,6 @@ func (e *Enforcer) result(err error, condition amqp.Condition, context string) (
 		return out, reason
 	}
 	return out, violation(condition, context+": "+err.Error())
-}
-
-// Regrant makes later decisions use grant. It returns an error if that refuses a link
-// which is attached, or what was done with an owned queue; the caller then closes the connection.
-func (e *Enforcer) Regrant(grant *policy.Grant) error {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.rules.Grant = grant
-	for s := range e.byClient.all() {
-		for l := range s.byClient.all() {
-			if l.refusal != nil {
-				continue
-			}
-			if denial := e.judgeLink(l); denial != nil {
-				return denial
-			}
-		}
-	}
-	if denial := e.judgeOwned(); denial != nil {
-		return denial
-	}
-	return nil
 }
 
 // charge counts n more bytes, or fewer, as remembered for a session.

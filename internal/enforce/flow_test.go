@@ -165,7 +165,7 @@ func TestPeersAgreeThroughRefusals(t *testing.T) {
 			rig: newRig(t, Rules{Grant: limited}), want: map[uint32]amqp.Code{}, outcomes: map[uint32]amqp.Code{},
 			nextTransfer: start, transferLimit: start, nextDelivery: start, received: start, expected: start, window: pairWindow,
 		}
-		p.Enforcer = New(p.rules, amqp.Open{}, artemis)
+		p.Enforcer = New(p.rules.Rules, amqp.Open{}, artemis)
 		p.clientSends(up(amqp.Begin{NextOutgoingID: start}))
 		p.brokerSends(down(amqp.Begin{RemoteChannel: amqp.Some[uint16](clientChannel), IncomingWindow: pairWindow}))
 		for h := range uint32(2) {

@@ -64,7 +64,7 @@ func (e *Enforcer) followBroker(code amqp.Code, f frame) (done bool, err error) 
 	switch {
 	case l == nil || l.management == nil:
 	case code == amqp.CodeTransfer:
-		err = e.brokerResponse(s, l, f, performative, payload)
+		return e.brokerResponse(s, l, f, performative, payload)
 	case code == amqp.CodeDetach && l.closeReason() != nil:
 		return true, e.replace(code, f, s, amqp.Detach{Handle: l.brokerHandle, Closed: true, Error: l.closeReason()}.Encode())
 	}

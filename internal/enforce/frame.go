@@ -6,12 +6,16 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 )
 
 // errIncomplete tells the reader to hold the frame back until more of it has arrived.
 var errIncomplete = errors.New("the frame ends inside its performative")
+
+// errPaused tells the reader to leave the frame in the input, where it will come again.
+var errPaused = errors.New("the frame must wait")
 
 // A frame holds a frame's header and as many of its bytes as have arrived.
 type frame struct {
@@ -84,7 +88,7 @@ func (r *reader) step(p []byte, start func(frame) error, rest func([]byte) error
 	} else {
 		n, err = r.begin(p, start)
 	}
-	if err != nil {
+	if err != nil && !errors.Is(err, errPaused) {
 		r.stopped = true
 	}
 	return p[n:], err
@@ -99,8 +103,11 @@ func (r *reader) begin(p []byte, start func(frame) error) (int, error) {
 	}
 	err := r.parse(raw, start)
 	switch {
-	case !errors.Is(err, errIncomplete):
+	case err == nil:
 		r.held = nil // not reused: the output may refer to it
+	case errors.Is(err, errPaused):
+		r.held, r.left, n = r.held[:max(0, len(r.held)-n)], 0, 0
+	case !errors.Is(err, errIncomplete):
 	case len(raw) == maxPerformative:
 		err = violation(amqp.ResourceLimitExceeded,
 			fmt.Sprintf("a performative is larger than the gateway's limit of %d KiB", maxPerformative>>10))
@@ -142,6 +149,12 @@ func (r *reader) parse(raw []byte, start func(frame) error) error {
 
 // Output is bytes for a peer. While they are one contiguous part of the input, they are not copied.
 type Output struct {
+	// Rest is input from the client that has to wait. The caller passes it again, and reads nothing more
+	// until then: after Wait if the client is over its rate, or else after it has verified Token and called Renewed.
+	Rest  []byte
+	Wait  time.Duration
+	Token []byte
+
 	uncopied []byte
 	copied   *bytes.Buffer
 }

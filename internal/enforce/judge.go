@@ -3,8 +3,6 @@ package enforce
 import (
 	"fmt"
 
-	"golang.org/x/time/rate"
-
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/policy"
 )
@@ -22,60 +20,44 @@ func (l *link) denyBy(kind Kind, decision policy.Decision) *Denial {
 	return denial
 }
 
-// withinRate reports whether one more denial may be logged.
-func withinRate(limiter **rate.Limiter) bool {
-	if *limiter == nil {
-		*limiter = rate.NewLimiter(denialsASecond, denialBurst)
-	}
-	return (*limiter).Allow()
-}
-
 // reportMessage tells the operator of a refused message. No number of them closes the
 // connection, because a responder's destinations are chosen by whoever sends it requests.
 func (e *Enforcer) reportMessage(denial *Denial) {
-	switch logged := withinRate(&e.rejections); {
-	case logged && e.rules.Denied != nil:
-		e.rules.Denied(*denial)
-	case !logged && e.rules.Unlogged != nil:
-		e.rules.Unlogged(denial.Kind)
-	}
+	denial.Unlogged = !e.rules.mayLog(rejectionLines)
+	e.rules.Report.Denied(*denial)
 }
 
 // report tells the operator of any other denial. A client that would flood the log is closed instead.
 func (e *Enforcer) report(denial *Denial) error {
-	if e.rules.Denied != nil {
-		e.rules.Denied(*denial)
-	}
-	if !withinRate(&e.denials) {
+	e.rules.Report.Denied(*denial)
+	if !e.rules.mayLog(denialLines) {
 		return violation(amqp.ResourceLimitExceeded, "too many requests were denied, the last because "+denial.Reason)
 	}
 	return nil
 }
 
-// denyConnection reports a denial that cannot be confined to a link.
+// denyConnection reports a denial that cannot be confined to a link. It returns nil if an audit lets that pass.
 func (e *Enforcer) denyConnection(denial *Denial) error {
+	if denial.Kind != KindUserID && !e.rules.Refuses(denial) {
+		return nil
+	}
 	_ = e.report(denial) // the connection closes either way
 	return denial.reason()
 }
 
 // judgeLink decides on a link under the current grant, and sets the checks on its messages.
 func (e *Enforcer) judgeLink(l *link) *Denial {
-	var checks []*policy.MessageCheck
-	for _, terminus := range l.termini {
-		check, denial := e.rules.JudgeLink(terminus)
-		if denial != nil {
-			denial.Address = l.address()
-			return denial
-		}
-		if check != nil {
-			checks = append(checks, check)
-		}
+	checks, denial := e.rules.JudgeLink(&l.tally, l.termini...)
+	if denial == nil {
+		l.checks = checks
 	}
-	l.checks = checks
-	return nil
+	return denial
 }
 
-func (e *Enforcer) checksUserID() bool { return e.rules.UserID != "" || e.rules.NoUserID }
+// behindServiceAccount reports whether the broker knows the connection by another name than the client's.
+func (e *Enforcer) behindServiceAccount() bool { return e.rules.UserID != "" || e.rules.NoUserID }
+
+func (e *Enforcer) checksUserID() bool { return e.behindServiceAccount() && e.rules.Mode != Following }
 
 func (e *Enforcer) checksJMSUserID() bool {
 	return e.checksUserID() && e.rules.Dialect.Traits().JMSUserID
@@ -138,14 +120,31 @@ func (e *Enforcer) judgeMessage(l *link, head sections) error {
 	if err == nil && head.application != nil && e.rules.Dialect.Traits().KeyInProperties {
 		message.CC, err = appendKeyProperties(message.CC, head.application)
 	}
-	if err != nil {
-		return l.deny(KindMessage, "the message's destination cannot be judged: "+err.Error())
-	}
 	defer clear(message.CC) // the keys lie in a borrowed buffer
+	if err != nil {
+		return e.unlessAudited(l.deny(KindMessage, "the message's destination cannot be judged: "+err.Error()))
+	}
+	var rule string
 	for _, check := range l.checks {
-		if decision := check.Message(message); !decision.Allowed {
-			return l.denyBy(KindMessage, decision)
+		decision := check.Message(message)
+		if !decision.Allowed {
+			if denial := l.denyBy(KindMessage, decision); e.rules.Refuses(denial) {
+				return denial
+			}
+			rule = ""
+			break
 		}
+		if e.rules.Grant != nil && l.tally.refusal == nil {
+			rule = decision.Rule
+		}
+	}
+	e.noteDestination(l, message, rule)
+	return nil
+}
+
+func (e *Enforcer) unlessAudited(denial *Denial) error {
+	if e.rules.Refuses(denial) {
+		return denial
 	}
 	return nil
 }

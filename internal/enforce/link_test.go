@@ -54,7 +54,7 @@ func TestRefusalWaitsForBeginAndSparesOtherLinks(t *testing.T) {
 	r.clientGets("7 begin", "7 attach link1 h2147483647 null receiver=false", refusalDetach, "7 attach link2 h102")
 	r.clientSends(up(amqp.Detach{Handle: 1}), up(sender(1, "ok")))
 	r.brokerGets("3 attach link1 h1")
-	if want := (Denial{KindReceive, "secret", "", `no rule of the policy allows receiving from "secret"`}); !slices.Equal(r.denied, []Denial{want}) {
+	if want := (Denial{Kind: KindReceive, Address: "secret", Rule: "", Reason: `no rule of the policy allows receiving from "secret"`}); !slices.Equal(r.denied, []Denial{want}) {
 		t.Errorf("denials: %+v", r.denied)
 	}
 }
@@ -171,7 +171,7 @@ func TestADynamicLinkCannotShareAnAwaitedName(t *testing.T) {
 
 func TestARefusedAttachStillKeepsTheConnectionAlive(t *testing.T) {
 	r := newRig(t, Rules{})
-	r.Enforcer = New(Rules{Grant: usual}, amqp.Open{}, amqp.Open{IdleTimeOut: some(1000)})
+	r.Enforcer = New(Rules{Grant: usual, Report: r}, amqp.Open{}, amqp.Open{IdleTimeOut: some(1000)})
 	r.clientSends(up(amqp.Begin{}), up(sender(1, "secret")))
 	r.brokerGets("3 begin", "heartbeat")
 }
@@ -316,15 +316,15 @@ func TestRegrant(t *testing.T) {
 	r.attached(sender(0, ""))
 	r.attached(receiver(2, "ok.b"))
 	r.clientSends(up(sender(1, "secret")))
-	if err := r.Regrant(grant(`send: [new], receive: [ok.b], allow: [anonymous-relay]`)); err != nil {
+	if err := r.Regrant(grant(`send: [new], receive: [ok.b], allow: [anonymous-relay]`), Enforcing); err != nil {
 		t.Fatal(err)
 	}
 	r.clientSends(up(first(0, 0, false), to("new"), hello), up(first(0, 1, false), to("ok"), hello))
 	r.brokerGets("3 transfer h0 d0")
-	if err := r.Regrant(grant(`receive: [ok.c], allow: [anonymous-relay]`)); err == nil || !strings.Contains(err.Error(), "ok.b") {
+	if err := r.Regrant(grant(`receive: [ok.c], allow: [anonymous-relay]`), Enforcing); err == nil || !strings.Contains(err.Error(), "ok.b") {
 		t.Errorf("taking away an attached link: %v", err)
 	}
-	if err := r.Regrant(nil); err != nil {
+	if err := r.Regrant(nil, Enforcing); err != nil {
 		t.Fatal(err)
 	}
 	r.clientSends(up(sender(3, "secret")))

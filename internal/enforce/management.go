@@ -2,6 +2,7 @@ package enforce
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -68,14 +69,21 @@ func (e *Enforcer) clientRequest(s *session, l *link, f frame, performative amqp
 		denial := l.deny(KindManagement, fmt.Sprintf("a management request must be one settled frame of at most %d KiB, with no state", maxPerformative>>10))
 		return e.refuseRequest(s, l, l, denial)
 	}
-	request, decision, denial := e.judgeRequest(l, payload)
-	if denial != nil { // The client is waiting on the other link.
+	r, err := e.judgeRequest(l, payload)
+	if denial, refused := errors.AsType[*Denial](err); refused { // The client is waiting on the other link.
 		return e.refuseRequest(s, l, cmp.Or(responses, l), denial)
+	} else if err != nil {
+		return err
 	}
-	change, err := e.noteRequest(request, decision)
+	e.logRequest(l, r.Request, r.decision.Rule)
+	awaited, err := e.noteRequest(r.Request, r.decision)
+	if r.renewal && e.behindServiceAccount() {
+		awaited = &change{renewal: true}
+		f, err = e.standIn(f, performative, r.properties)
+	}
 	if err == nil && responses != nil {
-		responses.management.awaited = append(responses.management.awaited, change)
-		err = e.chargeLink(s, responses, change.cost())
+		responses.management.awaited = append(responses.management.awaited, awaited)
+		err = e.chargeLink(s, responses, awaited.cost())
 	}
 	if err != nil {
 		return err
@@ -83,34 +91,59 @@ func (e *Enforcer) clientRequest(s *session, l *link, f frame, performative amqp
 	return e.clientTransfer(f)
 }
 
-func (e *Enforcer) judgeRequest(l *link, payload []byte) (request policy.Request, decision policy.RequestDecision, _ *Denial) {
-	if denial := e.rules.JudgeSize(l.address(), uint64(len(payload))); denial != nil {
-		return request, decision, denial
+// A judgedRequest is a request that may pass.
+type judgedRequest struct {
+	policy.Request
+	properties amqp.Properties
+	decision   policy.RequestDecision
+	renewal    bool // of a token, which the caller has verified
+}
+
+// judgeRequest returns a *Denial for a refusal, or errPaused.
+func (e *Enforcer) judgeRequest(l *link, payload []byte) (r judgedRequest, err error) {
+	var body amqp.Value
+	if r.properties, body, err = readManagement(payload); err == nil {
+		r.Request, err = readRequestMessage(r.properties, body)
 	}
-	properties, body, err := readManagement(payload)
-	if err == nil {
-		request, err = readRequestMessage(properties, body)
-	}
-	request.Owns = e.owns
-	switch {
+	r.Owns, r.renewal = e.owns, e.rules.RenewsTokens && isRenewal(r.Request, body)
+	switch userID := r.properties.UserID; {
 	case err != nil:
-		return request, decision, l.deny(KindManagement, "the management request cannot be judged: "+err.Error())
-	case e.checksUserID() && len(properties.UserID) > 0 && string(properties.UserID) != e.rules.UserID:
-		return request, decision, l.deny(KindUserID, "the request's user-id is not the name that the client logged in with")
+		return r, l.deny(KindManagement, "the management request cannot be judged: "+err.Error())
+	case e.checksUserID() && len(userID) > 0 && string(userID) != e.rules.UserID:
+		return r, l.deny(KindUserID, "the request's user-id is not the name that the client logged in with")
+	case r.renewal:
+		if err := e.verifyToken(body); errors.Is(err, errPaused) {
+			return r, err
+		} else if err != nil {
+			return r, requestDenial(r.Request, policy.Decision{Reason: "the new token is refused: " + err.Error()})
+		}
+		return r, nil
 	// The path has many spellings, but only a token comes as binary.
-	case e.checksUserID() && (body.IsBinary() || strings.HasPrefix(request.Path, "/auth/")):
-		return request, decision, requestDenial(request, policy.Decision{
+	case e.behindServiceAccount() && (body.IsBinary() || strings.HasPrefix(r.Path, "/auth/")):
+		return r, requestDenial(r.Request, policy.Decision{
 			Reason: "the broker knows this connection by the gateway's account, so it cannot take a token; connect again with the new one"})
-	case e.rules.Grant == nil:
-		return request, decision, nil
 	}
-	if decision = e.rules.Grant.Request(e.rules.Dialect, request); !decision.Allowed {
-		return request, decision, requestDenial(request, decision.Decision)
+	if denial := e.rules.JudgeSize(l.address(), uint64(len(payload))); e.rules.Refuses(denial) {
+		return r, denial
 	}
-	if decision.PastDeny.Rule != "" && e.rules.PastDeny != nil && withinRate(&e.pastDenies) {
-		e.rules.PastDeny(*requestDenial(request, decision.PastDeny))
+	if e.rules.Grant != nil {
+		r.decision = e.rules.Grant.Request(e.rules.Dialect, r.Request)
+		if denial := requestDenial(r.Request, r.decision.Decision); !r.decision.Allowed && e.rules.Refuses(denial) {
+			return r, denial
+		}
+		if past := r.decision.PastDeny; past.Rule != "" && e.rules.mayLog(pastDenyLines) {
+			e.rules.Report.PastDeny(*requestDenial(r.Request, past))
+		}
 	}
-	return request, decision, nil
+	if e.rules.Mode != Enforcing { // What the connection owns must be known to whichever policy comes to be enforced.
+		rule := r.decision.Rule
+		if !r.decision.Allowed {
+			rule = ""
+		}
+		r.decision = widestGrant().Request(e.rules.Dialect, r.Request)
+		r.decision.Rule = rule
+	}
+	return r, nil
 }
 
 func requestDenial(request policy.Request, decision policy.Decision) *Denial {
@@ -136,37 +169,42 @@ func (e *Enforcer) refuseRequest(s *session, requests, l *link, denial *Denial) 
 	return e.report(denial)
 }
 
-// brokerResponse reads a transfer frame from the management node, which passes in any case.
-func (e *Enforcer) brokerResponse(s *session, l *link, f frame, performative amqp.Value, payload []byte) error {
+// brokerResponse reads a transfer frame from the management node, and reports whether it has sent another in its place.
+func (e *Enforcer) brokerResponse(s *session, l *link, f frame, performative amqp.Value, payload []byte) (replaced bool, err error) {
 	m := l.management
 	if len(m.awaited) == 0 {
-		return nil
+		return false, nil
 	}
 	t, err := amqp.DecodeTransfer(performative)
 	if err != nil {
-		return err
+		return false, err
 	}
 	change := m.awaited[0]
 	if change != nil {
 		if e.broker.left > 0 && f.Size <= maxPerformative {
-			return errIncomplete
+			return false, errIncomplete
 		}
 		m.response = append(m.response, payload...)
 		if err := e.chargeLink(s, l, len(payload)); err != nil {
-			return err
+			return false, err
 		}
 	}
 	if t.More {
-		return nil
+		return false, nil
 	}
 	response := m.response
 	m.awaited[0] = nil
 	m.awaited, m.response = m.awaited[1:], nil
 	_ = e.chargeLink(s, l, -len(response)-change.cost())
-	if change == nil {
-		return nil
+	switch {
+	case change == nil:
+		return false, nil
+	case !change.renewal:
+		return false, e.noteResponse(change, response)
+	case len(response) != len(payload) || e.broker.left > 0:
+		return false, errors.New("the answer that stands for a renewal takes several frames")
 	}
-	return e.noteResponse(change, response)
+	return true, e.answerRenewal(s, performative, response)
 }
 
 // readManagement reads a request or a response. Its body is the content of its amqp-value, or nil.

@@ -183,25 +183,21 @@ func TestTokenNeverReachesAServiceAccount(t *testing.T) {
 }
 
 func TestFullGrantPassesAllAndReportsADeny(t *testing.T) {
-	var past []string
-	r := managed(t, dedicatedPair, Rules{
-		Grant: grant(`allow: management, deny_receive: payroll`), PastDeny: func(d Denial) { past = append(past, d.Address) },
-	})
+	r := managed(t, dedicatedPair, Rules{Grant: grant(`allow: management, deny_receive: payroll`)})
 	r.clientSends(ask("DELETE", "/queues/payroll", nil), ask("DELETE", "/queues/other", nil), ask("GET", "/new", nil))
 	r.brokerGets(slices.Repeat([]string{"3 transfer h1 d0"}, 3)...)
-	if r.deniedAs(); !slices.Equal(past, []string{"DELETE /queues/payroll"}) {
-		t.Errorf("reported %q", past)
+	if r.deniedAs(); len(r.past) != 1 || r.past[0].Address != "DELETE /queues/payroll" {
+		t.Errorf("reported %+v", r.past)
 	}
 }
 
 func TestRequestsPastADenyDoNotFloodTheLog(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const count = 1000
-		lines := 0
-		r := managed(t, dedicatedPair, Rules{Grant: grant(`allow: management, deny_receive: payroll`), PastDeny: func(Denial) { lines++ }})
+		r := managed(t, dedicatedPair, Rules{Grant: grant(`allow: management, deny_receive: payroll`)})
 		r.clientSends(slices.Repeat(ask("DELETE", "/queues/payroll", nil), count))
-		if r.brokerGets(slices.Repeat([]string{"3 transfer h1 d0"}, count)...); lines != denialBurst {
-			t.Errorf("%d lines were logged", lines)
+		if r.brokerGets(slices.Repeat([]string{"3 transfer h1 d0"}, count)...); len(r.past) != denialBurst {
+			t.Errorf("%d lines were logged", len(r.past))
 		}
 	})
 }
@@ -240,7 +236,7 @@ func TestDynamicQueueCanBeBoundWhileItsLinkLasts(t *testing.T) {
 	r.clientSends(up(dynamic))
 	r.brokerSends(down(reply(receiver(5, "/queues/amq.dyn-1"))))
 	r.clientSends(bind)
-	if r.Regrant(grant(`allow: dynamic`)) == nil || r.Regrant(grant(tenant)) != nil {
+	if r.Regrant(grant(`allow: dynamic`), Enforcing) == nil || r.Regrant(grant(tenant), Enforcing) != nil {
 		t.Error("a reload did not judge the binding")
 	}
 	r.clientSends(up(amqp.Detach{Handle: 5}), bind)
@@ -271,13 +267,13 @@ func TestReloadJudgesOwnedQueues(t *testing.T) {
 		r.clientSends(c.requests)
 		r.brokerSends(c.answers)
 		r.deniedAs()
-		if err := r.Regrant(grant(c.rule)); (err == nil) != c.stays {
+		if err := r.Regrant(grant(c.rule), Enforcing); (err == nil) != c.stays {
 			t.Errorf("%s: got %v", name, err)
 		}
 	}
 	r := managed(t, dedicatedPair, Rules{Grant: grant(tenant)})
 	r.clientSends(declareMine)
-	if err := r.Regrant(grant(`send: ok`)); err != nil {
+	if err := r.Regrant(grant(`send: ok`), Enforcing); err != nil {
 		t.Fatal(err)
 	}
 	r.brokerSends(createdMine)

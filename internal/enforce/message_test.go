@@ -214,7 +214,7 @@ func TestAMessageBegunWithNoPolicyCannotEndUnjudgedUnderOne(t *testing.T) {
 	r := begun(t, Rules{})
 	r.attached(sender(0, ""))
 	r.clientSends(up(first(0, 0, true)))
-	if err := r.Regrant(usual); err != nil {
+	if err := r.Regrant(usual, Enforcing); err != nil {
 		t.Fatal(err)
 	}
 	r.clientSends(up(amqp.Transfer{}, to("secret"), hello))

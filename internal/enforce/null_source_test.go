@@ -90,7 +90,7 @@ func TestNullSourcesThatAreRefusedAtOnce(t *testing.T) {
 func TestReloadJudgesAResumedLink(t *testing.T) {
 	r := unsubscribing(t)
 	r.brokerSends(down(reply(receiver(1, "ok"))))
-	if r.Regrant(ownContainer(t, `"o*"`)) != nil || r.Regrant(ownContainer(t, "other")) == nil || r.Regrant(usual) == nil {
+	if r.Regrant(ownContainer(t, `"o*"`), Enforcing) != nil || r.Regrant(ownContainer(t, "other"), Enforcing) == nil || r.Regrant(usual, Enforcing) == nil {
 		t.Error("a reload must judge both the container id and the source")
 	}
 }

@@ -50,6 +50,7 @@ func (e *Enforcer) sweepOwned() {
 // A change is what a request does to an owned queue, once the broker says that it has succeeded.
 type change struct {
 	queue   string
+	renewal bool            // the request stood in for one, and changes nothing
 	request *policy.Request // the declaration, or the request that made the binding which is being removed
 	binding string          // empty for a declaration
 }
@@ -148,7 +149,7 @@ func (e *Enforcer) noteResponse(c *change, response []byte) error {
 		!slices.Contains(fields, policy.Field{Name: "exclusive", Value: "true"}) {
 		return nil
 	}
-	if denial := e.judgeAgain(c.request); denial != nil { // A reload came between.
+	if denial := e.judgeAgain(e.rules.Grant, c.request); denial != nil && e.rules.Mode == Enforcing { // A reload came between.
 		return e.denyConnection(denial)
 	}
 	if e.claims++; e.claims%sweepEvery == 0 {
@@ -168,14 +169,14 @@ func readResponse(response []byte) (status string, fields []policy.Field) {
 	return status, fields
 }
 
-// judgeOwned judges the owned queues under the current grant.
-func (e *Enforcer) judgeOwned() *Denial {
+// judgeOwned judges the owned queues under a grant.
+func (e *Enforcer) judgeOwned(grant *policy.Grant) *Denial {
 	for _, q := range e.owned {
-		if denial := e.judgeAgain(q.declaration); denial != nil {
+		if denial := e.judgeAgain(grant, q.declaration); denial != nil {
 			return denial
 		}
 		for _, request := range q.bindings {
-			if denial := e.judgeAgain(request); denial != nil {
+			if denial := e.judgeAgain(grant, request); denial != nil {
 				return denial
 			}
 		}
@@ -183,11 +184,11 @@ func (e *Enforcer) judgeOwned() *Denial {
 	return nil
 }
 
-func (e *Enforcer) judgeAgain(request *policy.Request) *Denial {
-	if request == nil || e.rules.Grant == nil {
+func (e *Enforcer) judgeAgain(grant *policy.Grant, request *policy.Request) *Denial {
+	if request == nil || grant == nil {
 		return nil
 	}
-	if d := e.rules.Grant.Request(e.rules.Dialect, *request); !d.Allowed {
+	if d := grant.Request(e.rules.Dialect, *request); !d.Allowed {
 		return requestDenial(*request, d.Decision)
 	}
 	return nil

@@ -207,8 +207,7 @@ func TestARejectionFitsTheSmallestFrame(t *testing.T) {
 
 func TestAFloodOfRefusedMessagesSparesTheConnectionAndTheLog(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r, unlogged := relay(t, amqp.Open{}), 0
-		r.rules.Unlogged = func(Kind) { unlogged++ }
+		r := relay(t, amqp.Open{})
 		before := r.memory
 		const rounds = 20_000
 		for i := range uint32(rounds) {
@@ -216,8 +215,8 @@ func TestAFloodOfRefusedMessagesSparesTheConnectionAndTheLog(t *testing.T) {
 			r.brokerSends(accept(i, i))
 			r.toBroker, r.toClient = nil, nil
 		}
-		if len(r.denied) != denialBurst || unlogged != rounds-denialBurst || r.memory > before+recordCost {
-			t.Errorf("%d logged, %d not, and %d more bytes counted", len(r.denied), unlogged, r.memory-before)
+		if len(r.denied) != denialBurst || r.unlogged != rounds-denialBurst || r.memory > before+recordCost {
+			t.Errorf("%d logged, %d not, and %d more bytes counted", len(r.denied), r.unlogged, r.memory-before)
 		}
 		r.clientSends(up(sender(1, "secret")))
 		r.clientGets(refusedSender, refusalDetach)

@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/policy"
@@ -35,18 +36,40 @@ var usual = grant(`send: ["ok*"], receive: ["ok*"], allow: [anonymous-relay, dyn
 type rig struct {
 	tester
 	*Enforcer
-	piece              func() int // how many bytes to feed at once
-	toBroker, toClient []byte
-	denied             []Denial
-	failure            *amqp.Error
+	piece                 func() int // how many bytes to feed at once
+	toBroker, toClient    []byte
+	denied, past, audited []Denial
+	unlogged              int
+	slowed                time.Duration
+	used                  []Use
+	renew                 func(token string) error
+	failure               *amqp.Error
 }
 
 func newRig(t tester, rules Rules) *rig {
 	r := &rig{tester: t, piece: func() int { return math.MaxInt }}
-	rules.Denied = func(d Denial) { r.denied = append(r.denied, d) }
+	if rules.Report = r; rules.Buckets == nil {
+		rules.Buckets = new(Buckets)
+	}
 	r.Enforcer = New(rules, amqp.Open{}, amqp.Open{})
 	return r
 }
+
+func (r *rig) Denied(d Denial) {
+	switch {
+	case d.Unlogged:
+		r.unlogged++
+	case d.Audited:
+		r.audited = append(r.audited, d)
+	default:
+		r.denied = append(r.denied, d)
+	}
+}
+
+func (r *rig) PastDeny(d Denial)                   { r.past = append(r.past, d) }
+func (r *rig) Slowed(_ Denial, wait time.Duration) { r.slowed += wait }
+func (r *rig) Used(use Use)                        { r.used = append(r.used, use) }
+func (r *rig) LogsUse() bool                       { return true }
 
 // The two peers number channels and handles differently throughout.
 const (
@@ -67,7 +90,7 @@ var artemis = product("apache-activemq-artemis")
 // begunAt is begun for a broker that sent this open.
 func begunAt(t tester, rules Rules, broker amqp.Open) *rig {
 	r := newRig(t, rules)
-	r.Enforcer = New(r.rules, amqp.Open{}, broker)
+	r.Enforcer = New(r.rules.Rules, amqp.Open{}, broker)
 	r.clientSends(up(amqp.Begin{}))
 	r.brokerSends(down(amqp.Begin{RemoteChannel: amqp.Some[uint16](clientChannel)}))
 	r.toBroker, r.toClient = nil, nil
@@ -90,7 +113,10 @@ func (r *rig) feed(input []byte, filter func([]byte) (Output, *amqp.Error), to *
 		n := min(r.piece(), len(input))
 		p := bytes.Clone(input[:n])
 		out, failure := filter(p)
-		*to, input, r.failure = append(*to, out.Bytes()...), input[n:], failure
+		*to, input, r.failure = append(*to, out.Bytes()...), input[n-len(out.Rest):], failure
+		if time.Sleep(out.Wait); out.Token != nil {
+			r.Renewed(r.renew(string(out.Token)))
+		}
 		out.Release()
 		clear(p) // the buffer is somebody else's now
 	}

@@ -56,9 +56,11 @@ type link struct {
 
 	// termini holds the broker's end as the client asked for it and,
 	// if that differs, as the broker says it is. Both must be allowed.
-	termini []policy.Link
-	checks  []*policy.MessageCheck // each message on the link must pass these
-	dynamic string                 // the address that the broker made for it
+	termini      []policy.Link
+	checks       []*policy.MessageCheck // each message on the link must pass these
+	tally        Tally
+	destinations map[string]*destination // of its messages, where they choose
+	dynamic      string                  // the address that the broker made for it
 
 	management   *managementLink // nil unless it leads to RabbitMQ's management node
 	awaitsSource bool            // its source is null, and no answer from the broker has been allowed
@@ -108,6 +110,28 @@ func (e *Enforcer) forgetSession(s *session) {
 	}
 	e.replies = slices.DeleteFunc(e.replies, func(a pendingReply) bool { return a.session == s })
 	e.memory -= s.cost
+	e.detachAll(s)
+}
+
+func (e *Enforcer) detachAll(s *session) {
+	for _, links := range []*smallMap[uint32, *link]{&s.byClient, &s.byBroker} {
+		for l := range links.all() {
+			e.detach(l)
+		}
+	}
+}
+
+// detach ends a link's tally. The broker may have ended its session in place of an answer.
+func (e *Enforcer) detach(l *link) {
+	if l.hidden || l.client == notStarted {
+		return
+	}
+	if l.broker == notStarted {
+		l.tally.brokerRefused = true
+		e.rules.Attach(&l.tally, l.termini...)
+	}
+	e.forgetDestinations(l)
+	e.rules.Detach(&l.tally)
 }
 
 // forgetLink releases a link once both peers have detached it.
@@ -119,6 +143,7 @@ func (e *Enforcer) forgetLink(s *session, l *link) {
 		s.byName.remove(l.key())
 	}
 	e.orphan(s, l)
+	e.detach(l)
 	_ = e.charge(s, -l.cost)
 }
 

@@ -13,7 +13,8 @@ import (
 // its commit into a rollback, and turns the broker's answer to that into a rejection (part 4.3).
 
 func (e *Enforcer) allowsTransactions() bool {
-	return e.rules.Grant == nil || e.rules.Grant.Allows(policy.Transactions)
+	// An audit has reported the coordinator's link, and need not report each message too.
+	return e.rules.Grant == nil || e.rules.Grant.Allows(policy.Transactions) || e.rules.Mode == Auditing && e.hasCoordinator
 }
 
 // denyTransaction refuses work in a transaction. The client was given no coordinator, so
@@ -54,7 +55,9 @@ func (e *Enforcer) judgeAcquisition(l *link, properties amqp.Value) error {
 	case err != nil || value.IsNull():
 		return err
 	case !e.allowsTransactions():
-		return e.denyTransaction()
+		if err := e.denyTransaction(); err != nil || !refused {
+			return err
+		}
 	}
 	id, err := value.Binary()
 	if err != nil {

@@ -2,6 +2,7 @@ package enforce
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"fmt"
 
@@ -20,11 +21,15 @@ type delivery struct {
 	control      bool // it is for a transaction coordinator
 	passed       bool // the broker has been sent a frame of it
 	transacted   bool
+	counted      bool // in the link's tally
+	audited      bool // an audit has let its size or its form pass
 	id, brokerID uint32
 	format       uint32
 	size         uint64
 	message      *message // kept from one delivery to the next
 	headCost     int      // the memory that message retains, as last counted
+
+	destination *destination // if it chose one
 
 	transaction []byte // its txn-id, if it is transacted
 	body        []byte // the message so far, if it is for a coordinator
@@ -63,6 +68,10 @@ func (e *Enforcer) clientTransfer(f frame) error {
 	if err := e.judgeState(t.State); err != nil {
 		return err
 	}
+	size := uint64(len(payload)) + uint64(e.client.left)
+	if err := e.pace(l, size); err != nil {
+		return err
+	}
 	e.transfer = transfer{session: s, link: l}
 	if err := e.track(s, l, &t); err != nil {
 		return err
@@ -74,7 +83,7 @@ func (e *Enforcer) clientTransfer(f frame) error {
 	if t.Aborted {
 		return e.abort(&t)
 	}
-	d.size += uint64(len(payload)) + uint64(e.client.left)
+	d.size += size
 	if denial := e.judgeTransfer(l, &t); denial != nil {
 		return e.refuseMessage(denial)
 	}
@@ -89,6 +98,22 @@ func (e *Enforcer) clientTransfer(f frame) error {
 		e.transfer.performative = bytes.Clone(performative)
 	}
 	return e.forward(header, piece, payload)
+}
+
+// pace returns errPaused if a frame with so much payload must wait. It waits as a whole,
+// because the broker can be sent heartbeats only between frames.
+func (e *Enforcer) pace(l *link, size uint64) error {
+	if l.management != nil || l.termini[0].Coordinator {
+		return nil
+	}
+	messages := 1
+	if l.delivery.open {
+		messages = 0
+	}
+	if e.out.Wait = e.rules.Pace(messages, size); e.out.Wait > 0 {
+		return errPaused
+	}
+	return nil
 }
 
 // renumber returns a transfer frame up to its payload, and its performative, with another delivery id.
@@ -131,6 +156,7 @@ func (e *Enforcer) track(s *session, l *link, t *amqp.Transfer) error {
 	default:
 		d.id, d.format, d.settled, d.size = t.DeliveryID.Value, t.MessageFormat.Value, t.Settled, 0
 		d.control, d.passed, d.transacted, d.body, d.refusal = l.isCoordinator(), false, false, d.body[:0], nil
+		d.audited, d.destination, d.counted = false, nil, false
 		if l.refusal != nil {
 			break
 		}
@@ -152,14 +178,30 @@ func (e *Enforcer) track(s *session, l *link, t *amqp.Transfer) error {
 
 // judgeTransfer decides what can be decided without the payload.
 func (e *Enforcer) judgeTransfer(l *link, t *amqp.Transfer) *Denial {
-	d := &l.delivery
-	if denial := e.rules.JudgeSize(l.termini[0].Address, d.size); denial != nil {
-		return denial
+	if l.management != nil { // judgeRequest has seen it whole.
+		return nil
 	}
+	d := &l.delivery
+	size, form := e.rules.JudgeSize(l.termini[0].Address, d.size), e.judgeForm(l, t)
+	denial := cmp.Or(size, form)
 	switch {
+	case denial == nil || e.rules.Mode == Enforcing:
+		return denial
+	case form != nil && d.scanned && e.checksUserID(): // It could hide a user-id.
+		return form
+	case !d.audited:
+		e.rules.Refuses(denial)
+	}
+	d.audited, d.scanned = true, d.scanned && form == nil
+	return nil
+}
+
+// judgeForm refuses a delivery that the gateway must read or measure, and cannot.
+func (e *Enforcer) judgeForm(l *link, t *amqp.Transfer) *Denial {
+	switch d := &l.delivery; {
 	case !d.scanned && len(l.checks) > 0:
 		return l.deny(KindMessage, "the message began before the policy applied, and cannot be judged; send it anew")
-	case !d.scanned && e.rules.MaxMessageSize() == 0:
+	case !d.scanned && (e.rules.Grant == nil || e.rules.Grant.MaxMessageSize() == 0):
 	case resumes(t):
 		return l.deny(KindMessage, "a resumed delivery cannot be judged, as the broker may hold a part of it; send the message anew")
 	case d.scanned && d.format != 0 && d.format != batchFormat:
@@ -216,6 +258,7 @@ func (e *Enforcer) notePassed() error {
 	if first {
 		s.useID(d.brokerID)
 	}
+	l.countPassed()
 	switch settled := d.settled || d.aborted; {
 	case first && !settled:
 		return e.addUnsettled(s, l)
@@ -223,6 +266,17 @@ func (e *Enforcer) notePassed() error {
 		return e.dropUnsettled(s, l)
 	}
 	return nil
+}
+
+// countPassed counts the client's current delivery once its last frame passes.
+func (l *link) countPassed() {
+	if d := &l.delivery; !d.open && !d.aborted && !d.counted {
+		d.counted = true
+		l.tally.Count(d.size)
+		if d.destination != nil {
+			d.destination.total.Add(Count{1, int64(d.size)})
+		}
+	}
 }
 
 // scan reads more of the current transfer's message.

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/enforce"
@@ -44,18 +45,23 @@ type Recorder struct {
 
 	mu            sync.Mutex
 	recent        []Refusal // oldest first
+	wouldRefuse   *simplelru.LRU[auditKey, Audited]
 	reloadProblem error
 }
 
 // New returns a Recorder that writes to log.
-func New(log *zap.Logger) *Recorder { return &Recorder{log: log, metrics: newMetrics()} }
+func New(log *zap.Logger) *Recorder {
+	wouldRefuse, _ := simplelru.NewLRU[auditKey, Audited](keptAudited, nil) // It fails only for the size 0.
+	return &Recorder{log: log, metrics: newMetrics(), wouldRefuse: wouldRefuse}
+}
 
-// Admitted reports a handshake that succeeded.
-func (r *Recorder) Admitted(c Client, upstream, vhost string, took time.Duration) {
+// Admitted reports a handshake that succeeded. The mode is "enforce" or "audit", or empty where links are not logged.
+func (r *Recorder) Admitted(c Client, upstream string, standing Standing, mode string, took time.Duration) {
 	r.admitted.Add(1)
 	r.handshakes.WithLabelValues(c.Route, admitted).Inc()
 	r.handshakeTime.WithLabelValues(c.Route).Observe(took.Seconds())
-	r.log.Info("admitted", c.fields(zap.String("upstream", upstream), zap.String("vhost", Clip(vhost)), zap.Duration("took", took))...)
+	fields := append(c.fields(zap.String("upstream", upstream)), standing.fields()...)
+	r.log.Info("admitted", append(fields, text("policy_mode", mode), zap.Duration("took", took))...)
 }
 
 // Refused reports a handshake that failed.
@@ -66,18 +72,38 @@ func (r *Recorder) Refused(c Client, why *refusal.Error) {
 	r.log.Warn("refused", c.fields(zap.String("kind", string(why.Kind)), zap.String("reason", why.Error()))...)
 }
 
-// Denied reports something that the rules refused an admitted client.
+// Denied reports something that the rules refused an admitted client, or would have.
 func (r *Recorder) Denied(c Client, d enforce.Denial) {
-	r.CountDenial(c.Route, d.Kind)
-	r.remember(c, string(d.Kind), d.Reason)
-	r.log.Warn("denied", c.fields(zap.String("kind", string(d.Kind)), zap.String("node", d.Address),
-		zap.String("rule", d.Rule), zap.String("reason", d.Reason))...)
+	if d.Audited {
+		r.audited(c, d)
+		return
+	}
+	r.refused.Add(1)
+	r.denials.WithLabelValues(c.Route, string(d.Kind)).Inc()
+	if !d.Unlogged {
+		r.remember(c, string(d.Kind), d.Reason)
+		r.log.Warn("denied", c.denialFields(d)...)
+	}
 }
 
-// CountDenial counts a denial without logging it, for those that come too fast.
-func (r *Recorder) CountDenial(route string, kind enforce.Kind) {
-	r.refused.Add(1)
-	r.denials.WithLabelValues(route, string(kind)).Inc()
+func (c Client) denialFields(d enforce.Denial) []zap.Field {
+	return c.fields(zap.String("kind", string(d.Kind)), zap.String("node", d.Address), zap.String("rule", d.Rule), zap.String("reason", d.Reason))
+}
+
+// Slowed reports that a client waits because of a rate limit.
+func (r *Recorder) Slowed(c Client, why enforce.Denial, wait time.Duration) {
+	if r.slowed.WithLabelValues(c.Route).Add(wait.Seconds()); !why.Unlogged {
+		r.log.Warn("slowed", c.fields(zap.String("reason", why.Reason))...)
+	}
+}
+
+// Renewed reports a new token on an open connection: its expiry, or else why it is refused.
+func (r *Recorder) Renewed(c Client, expiry time.Time, problem error) {
+	if problem != nil {
+		r.log.Warn("token not renewed", c.fields(zap.String("reason", problem.Error()))...)
+	} else {
+		r.log.Info("token renewed", c.fields(zap.Time("expires", expiry))...)
+	}
 }
 
 // PastDeny reports a request that a deny would have stopped, had the client not been granted all management.

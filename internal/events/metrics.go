@@ -18,6 +18,8 @@ type metrics struct {
 	handshakes    *prometheus.CounterVec
 	handshakeTime *prometheus.HistogramVec
 	denials       *prometheus.CounterVec
+	audits        *prometheus.CounterVec
+	slowed        *prometheus.CounterVec
 	reloads       *prometheus.CounterVec
 }
 
@@ -31,6 +33,8 @@ func newMetrics() metrics {
 		Registry:   registry,
 		handshakes: counter("amqp_gw_handshakes_total", "Handshakes by outcome: admitted, or the kind of refusal.", "route", "outcome"),
 		denials:    counter("amqp_gw_denials_total", "Links and messages that the policy refused.", "route", "kind"),
+		audits:     counter("amqp_gw_audit_denials_total", "Clients, links and messages that audit mode would have refused or slowed.", "route", "kind"),
+		slowed:     counter("amqp_gw_slowed_seconds_total", "Time that connections have waited because of a rate limit.", "route"),
 		reloads:    counter("amqp_gw_reloads_total", "Reloads by result: ok or failed.", "result"),
 		handshakeTime: create.NewHistogramVec(prometheus.HistogramOpts{
 			Name: "amqp_gw_handshake_seconds", Help: "Time from accept to open, of admitted clients.",
@@ -55,4 +59,8 @@ func (m metrics) AddRoute(name string) {
 	for _, kind := range enforce.Kinds {
 		m.denials.WithLabelValues(name, string(kind))
 	}
+	for _, kind := range enforce.AuditKinds {
+		m.audits.WithLabelValues(name, string(kind))
+	}
+	m.slowed.WithLabelValues(name)
 }

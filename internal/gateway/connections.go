@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/internal/enforce"
 	"github.com/amqp-gw/amqp-gw/internal/events"
 )
 
@@ -23,7 +24,15 @@ type Connection struct {
 	Upstream  string    `json:"upstream"`
 	BytesIn   int64     `json:"bytes_in"`
 	BytesOut  int64     `json:"bytes_out"`
+	Rates     Rates     `json:"rates"`
+	// Watched says that its links are known. Links holds the oldest of them.
+	Watched     bool           `json:"watched"`
+	Links       []enforce.Link `json:"links,omitempty"`
+	LinkCount   int            `json:"link_count"`
+	WouldRefuse string         `json:"would_refuse,omitempty"` // why, in audit mode
 }
+
+const listedLinks = 20
 
 // ConnectionQuery chooses a page of connections, newest first.
 type ConnectionQuery struct {
@@ -74,11 +83,16 @@ func (s *session) matches(words []string) bool {
 
 func (s *session) describe() Connection {
 	in, out := s.backend.Bytes()
-	return Connection{
+	c := Connection{
 		ID: s.id, Since: s.Since, Address: s.Source.String(), Listener: s.Listener.String(), TLS: s.TLS != nil,
 		User: s.User, Mechanism: s.Mechanism, Route: s.Route, Vhost: events.Clip(s.Vhost), Upstream: s.upstream,
-		BytesIn: in, BytesOut: out,
+		BytesIn: in, BytesOut: out, Rates: s.gateway.activity.ratesOf(s), Watched: s.backend.Watched(),
 	}
+	c.Links, c.LinkCount = s.backend.Links(listedLinks)
+	if denial := s.audited.Load(); denial != nil {
+		c.WouldRefuse = denial.Reason
+	}
+	return c
 }
 
 // CloseConnection closes a connection with a reason, and reports whether there was one with that id.

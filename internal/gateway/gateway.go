@@ -15,6 +15,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/config/setting"
+	"github.com/amqp-gw/amqp-gw/internal/enforce"
 	"github.com/amqp-gw/amqp-gw/internal/events"
 	"github.com/amqp-gw/amqp-gw/internal/guard"
 	"github.com/amqp-gw/amqp-gw/internal/guard/fleet"
@@ -32,6 +33,8 @@ type Gateway struct {
 	fleet     *fleet.Fleet
 	events    *events.Recorder
 	sessions  registry
+	buckets   enforce.Buckets
+	activity  activity
 
 	lastID      atomic.Uint64
 	draining    atomic.Bool

@@ -9,8 +9,8 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/enforce"
 	"github.com/amqp-gw/amqp-gw/internal/route"
-	"github.com/amqp-gw/amqp-gw/policy"
 )
 
 // Reload takes what config.Load returned. If all of it is valid, with every file that it
@@ -59,55 +59,61 @@ const settingsChanged = "the gateway's settings have changed: "
 func (g *Gateway) recheckAll(t *route.Table) (closed int) {
 	held := map[string]int{}
 	for _, s := range g.sessions.all() {
-		grant, stays := s.recheck(t)
-		if !stays {
+		verdict, stays := s.recheck(t, settingsChanged)
+		switch over := stays && s.isOverLimit(verdict, held); {
+		case !stays:
 			closed++
-			continue
-		}
-		if grant == nil || grant.MaxConnections() == 0 {
-			continue
-		}
-		key := s.SlotKey()
-		if held[key]++; held[key] > grant.MaxConnections() {
-			s.close(amqp.ResourceLimitExceeded, settingsChanged+route.LimitReached(grant.MaxConnections()))
+		case over && verdict.Mode == enforce.Auditing:
+			s.audit(verdict.OverLimit())
+		case over:
+			s.close(amqp.ResourceLimitExceeded, settingsChanged+verdict.OverLimit().Reason)
 			closed++
-		} else if held[key] == 1 {
-			g.fleet.Share(key)
+		default:
+			if s.audit(verdict.Audited); held[s.SlotKey()] == 1 {
+				g.fleet.Share(s.SlotKey())
+			}
 		}
 	}
 	return closed
 }
 
+// isOverLimit counts the session in held if its user has a limit, and reports whether that is passed.
+func (s *session) isOverLimit(verdict route.Verdict, held map[string]int) bool {
+	if verdict.MaxConnections() == 0 {
+		return false
+	}
+	held[s.SlotKey()]++
+	return held[s.SlotKey()] > verdict.MaxConnections()
+}
+
 // recheckNew judges a session that has not started yet by a table newer than its handshake's.
 func (g *Gateway) recheckNew(s *session) {
 	g.reloading.Lock()
-	grant, stays := s.recheck(g.table.Load())
+	verdict, stays := s.recheck(g.table.Load(), settingsChanged)
 	g.reloading.Unlock()
-	if !stays || grant == nil {
+	if s.audit(verdict.Audited); !stays || verdict.Mode != enforce.Enforcing {
 		return
 	}
-	if s.releaseSlot != nil { // The $sacred node takes a first policy, and has no slot until then.
-		s.releaseSlot()
-	}
-	release, err := g.fleet.Acquire(g.life, s.SlotKey(), grant.MaxConnections())
+	s.releaseSlot() // A second call does nothing.
+	release, err := g.fleet.Acquire(g.life, s.SlotKey(), verdict.MaxConnections())
 	if err != nil {
-		s.close(amqp.ResourceLimitExceeded, settingsChanged+route.LimitReached(grant.MaxConnections()))
+		s.close(amqp.ResourceLimitExceeded, settingsChanged+verdict.OverLimit().Reason)
 		return
 	}
 	s.releaseSlot = release
 }
 
-// recheck gives the session its grant under a new table, or closes it.
-func (s *session) recheck(t *route.Table) (grant *policy.Grant, stays bool) {
-	grant, reason := t.Recheck(s.Peer, &s.Client)
+// recheck gives the session its grant under a table, or closes it with a reason that starts with cause.
+func (s *session) recheck(t *route.Table, cause string) (verdict route.Verdict, stays bool) {
+	verdict, reason := t.Recheck(s.Peer, &s.Client)
 	if reason != nil {
-		s.close(reason.Condition, settingsChanged+reason.Description)
-		return nil, false
+		s.close(reason.Condition, cause+reason.Description)
+		return verdict, false
 	}
-	if err := s.backend.Regrant(grant); err != nil {
+	if err := s.backend.Regrant(verdict.Grant, verdict.Mode); err != nil {
 		// The client may come back, and will then be refused only the links that it may not have.
-		s.close(amqp.ConnectionForced, settingsChanged+err.Error())
-		return nil, false
+		s.close(amqp.ConnectionForced, cause+err.Error())
+		return verdict, false
 	}
-	return grant, true
+	return verdict, true
 }

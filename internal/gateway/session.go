@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"sync/atomic"
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
@@ -14,17 +15,20 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/upstream"
 )
 
-// session is an admitted client. Nothing in it changes once it has started.
+// session is an admitted client. Once it has started, only the fields that say so change.
 type session struct {
 	id uint64
 	transport.Peer
-	route.Client
-	backend     route.Backend
-	upstream    string
-	broker      *upstream.Conn // nil if the gateway itself is the peer
-	ticket      *guard.Ticket
-	releaseSlot func()      // nil without a policy
-	expiry      *time.Timer // nil if the identity does not expire
+	route.Client // A renewed token changes its Identity, under Gateway.reloading.
+	gateway      *Gateway
+	backend      route.Backend
+	upstream     string
+	broker       *upstream.Conn // nil if the gateway itself is the peer
+	ticket       *guard.Ticket
+	releaseSlot  func()
+	expiry       *time.Timer                    // nil if the identity does not expire; a renewed token replaces it
+	audited      atomic.Pointer[enforce.Denial] // why the policy would refuse this client, in audit mode
+	sample       sample                         // see activity
 }
 
 func (s *session) close(condition amqp.Condition, description string) {
@@ -35,14 +39,16 @@ func (s *session) who() events.Client { return describe(s.id, s.Peer, &s.Client)
 
 // startSession keeps no reference to the table or the result, which would then live as long as the connection.
 func (g *Gateway) startSession(id uint64, table *route.Table, result *handshake.Result, ticket *guard.Ticket) {
-	s := &session{id: id, Peer: result.Conn.Peer, Client: result.Client, broker: result.Ends.Broker, ticket: ticket, releaseSlot: result.Permit.Release}
-	s.backend, s.upstream = table.NewBackend(result.Route, &s.Client, result.Ends, result.Permit.Grant, reporter{g, s})
-	g.events.Admitted(s.who(), s.upstream, s.Vhost, time.Since(s.Since))
-	if expiry := s.Identity.Expiry; !expiry.IsZero() {
-		s.expiry = time.AfterFunc(time.Until(expiry), func() {
-			s.close(amqp.UnauthorizedAccess, "the "+string(s.Identity.Kind)+" has expired; connect again with a new one")
-		})
+	s := &session{id: id, Peer: result.Conn.Peer, Client: result.Client, gateway: g, broker: result.Ends.Broker, ticket: ticket, releaseSlot: result.Permit.Release}
+	verdict := result.Permit.Verdict
+	s.backend, s.upstream = table.NewBackend(result.Route, &s.Client, result.Ends, verdict, &g.buckets, s)
+	var mode string
+	if verdict.Mode != enforce.Following && table.Settings.Log.Links {
+		mode = string(result.Route.PolicyMode)
 	}
+	g.events.Admitted(s.who(), s.upstream, s.standing(), mode, time.Since(s.Since))
+	s.audit(verdict.Audited)
+	s.expireAt(s.Identity.Expiry)
 	g.sessions.add(s)
 	// A reload or the end of a drain may have swept the registry while this client was on its way.
 	if g.life.Err() != nil {
@@ -53,16 +59,32 @@ func (g *Gateway) startSession(id uint64, table *route.Table, result *handshake.
 	s.backend.Start(func(result tunnel.Result) { g.endSession(s, result) })
 }
 
-// reporter is a session's route.Reporter.
-type reporter struct {
-	*Gateway
-	session *session
+// audit reports why the policy would refuse the client, if that is news.
+func (s *session) audit(denial *enforce.Denial) {
+	if earlier := s.audited.Swap(denial); denial != nil && (earlier == nil || *earlier != *denial) {
+		s.Denied(enforce.Denial{Kind: denial.Kind, Reason: denial.Reason, Audited: true})
+	}
 }
 
-func (r reporter) Denied(denial enforce.Denial)   { r.events.Denied(r.session.who(), denial) }
-func (r reporter) PastDeny(denial enforce.Denial) { r.events.PastDeny(r.session.who(), denial) }
-func (r reporter) Unlogged(kind enforce.Kind)     { r.events.CountDenial(r.session.Route, kind) }
-func (r reporter) AccountChanged()                { r.table.Load().ForgetAccount(r.session.Identity.Name) }
+func (s *session) standing() events.Standing {
+	return events.Standing{Vhost: s.Vhost, Dialect: s.Dialect, Unverified: s.UnverifiedToken}
+}
+
+// These make a session the route.Owner of its backend.
+
+func (s *session) Denied(denial enforce.Denial)   { s.gateway.events.Denied(s.who(), denial) }
+func (s *session) PastDeny(denial enforce.Denial) { s.gateway.events.PastDeny(s.who(), denial) }
+func (s *session) Used(use enforce.Use)           { s.gateway.events.Used(s.who(), s.standing(), use) }
+func (s *session) AccountChanged()                { s.gateway.table.Load().ForgetAccount(s.Identity.Name) }
+func (s *session) RenewToken(token string) error  { return s.gateway.renewToken(s, token) }
+
+func (s *session) Slowed(why enforce.Denial, wait time.Duration) {
+	s.gateway.events.Slowed(s.who(), why, wait)
+}
+
+func (s *session) LogsUse() bool {
+	return s.gateway.table.Load().Settings.Log.Links && s.gateway.events.LogsUse()
+}
 
 func (g *Gateway) endSession(s *session, result tunnel.Result) {
 	if s.expiry != nil {
@@ -71,11 +93,10 @@ func (g *Gateway) endSession(s *session, result tunnel.Result) {
 	if s.broker != nil {
 		s.broker.Close()
 	}
-	if s.releaseSlot != nil {
-		s.releaseSlot()
-	}
+	s.releaseSlot()
 	s.ticket.Leave()
 	in, out := g.sessions.remove(s)
+	g.activity.collectLast(s)
 	g.events.Left(s.who(), result, in, out, time.Since(s.Since))
 	g.connections.Done()
 }

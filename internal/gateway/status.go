@@ -24,6 +24,17 @@ type Status struct {
 	Upstreams      []route.Upstream    `json:"upstreams"`
 	Certificates   []route.Certificate `json:"certificates"`
 	Refusals       []events.Refusal    `json:"refusals"` // the latest, newest first
+	Policies       []Policy            `json:"policies"`
+	WouldRefuse    []events.Audited    `json:"would_refuse"` // in audit mode; the latest, newest first
+	BusiestUsers   []Busy              `json:"busiest_users"`
+	BusiestNodes   []Busy              `json:"busiest_nodes"`
+}
+
+// Policy is how a route judges links.
+type Policy struct {
+	Route string `json:"route"`
+	Mode  string `json:"mode"`            // "enforce", "audit", or "none"
+	Rules *int   `json:"rules,omitempty"` // nil without a file
 }
 
 // Status returns the state of this moment.
@@ -32,6 +43,17 @@ func (g *Gateway) Status() Status {
 	status := Status{
 		Listeners: g.URLs(), Upstreams: t.Upstreams(), Certificates: t.Certificates(), Refusals: g.events.Refusals(),
 		RedisDown: t.Settings.Guards.RedisURL != "" && !g.fleet.Shared(), Connections: g.sessions.count(),
+	}
+	status.WouldRefuse = g.events.WouldRefuse()
+	status.BusiestUsers, status.BusiestNodes = g.activity.busiest()
+	for _, r := range t.Routes {
+		p := Policy{Route: r.Name, Mode: string(r.PolicyMode)}
+		if r.Policy != nil {
+			p.Rules = new(r.Policy.Len())
+		} else if !r.PolicyMode.Audits() {
+			p.Mode = "none"
+		}
+		status.Policies = append(status.Policies, p)
 	}
 	_, status.Handshakes = g.admission.Counts()
 	status.MaxConnections, _ = g.admission.Limits()

@@ -9,7 +9,6 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/refusal"
 	"github.com/amqp-gw/amqp-gw/internal/route"
 	"github.com/amqp-gw/amqp-gw/internal/transport"
-	"github.com/amqp-gw/amqp-gw/policy"
 )
 
 // chooseRoute returns a client's route, and the peer as that route sees it. A route may come with an error.
@@ -32,40 +31,41 @@ func chooseRoute(t *route.Table, peer transport.Peer, hostname string) (*route.R
 	return r, peer, nil
 }
 
-// Permit is the policy's answer. It is zero without a policy, and while the answer depends on the open.
+// Permit is the policy's answer. It is zero while that depends on the open.
 type Permit struct {
-	Grant *policy.Grant
-	// Release gives back the user's connection slot. It is set with Grant.
+	route.Verdict
+	// Release gives back the user's connection slot. It is set once the client is admitted.
 	Release func()
 	refusal error
 }
 
 // screen decides what the policy can without knowing the vhost and the container id.
-func screen(ctx context.Context, slots *fleet.Fleet, rules *policy.Policy, c *route.Client, peer transport.Peer) Permit {
-	if rules == nil || !rules.UsesVhosts() && !rules.UsesContainers() {
-		return admit(ctx, slots, rules, c, peer)
+func screen(ctx context.Context, slots *fleet.Fleet, r *route.Route, c *route.Client, peer transport.Peer) Permit {
+	if r.Policy == nil || !r.Policy.UsesVhosts() && !r.Policy.UsesContainers() {
+		return admit(ctx, slots, r, c, peer)
 	}
-	if err := rules.Screen(c.ForPolicy(peer)); err != nil {
+	if err := r.Policy.Screen(c.ForPolicy(peer)); err != nil && !r.PolicyMode.Audits() {
 		return refusedBy(err)
 	}
 	return Permit{}
 }
 
-// admit asks the policy, and takes one of the user's connection slots.
-func admit(ctx context.Context, slots *fleet.Fleet, rules *policy.Policy, c *route.Client, peer transport.Peer) Permit {
-	if rules == nil {
-		return Permit{}
-	}
-	grant, err := rules.Admit(c.ForPolicy(peer))
-	if err != nil {
+// admit asks the policy, and takes one of the user's connection slots. It takes one without a limit too, since a reload may bring that.
+func admit(ctx context.Context, slots *fleet.Fleet, r *route.Route, c *route.Client, peer transport.Peer) (p Permit) {
+	var err error
+	if p.Verdict, err = r.Admit(c, c.ForPolicy(peer)); err != nil {
 		return refusedBy(err)
 	}
-	release, err := slots.Acquire(ctx, c.SlotKey(), grant.MaxConnections())
+	p.Release, err = slots.Acquire(ctx, c.SlotKey(), p.MaxConnections())
+	if err != nil && r.PolicyMode.Audits() {
+		p.Audited = p.OverLimit()
+		p.Release, err = slots.Acquire(ctx, c.SlotKey(), 0)
+	}
 	if err != nil {
-		sentence := route.LimitReached(grant.MaxConnections())
+		sentence := p.OverLimit().Reason
 		return Permit{refusal: &refusal.Error{Kind: refusal.Limit, Tell: sentence, Cause: errors.New(sentence + " (max_connections in POLICY_FILE)")}}
 	}
-	return Permit{Grant: grant, Release: release}
+	return p
 }
 
 func refusedBy(sentence error) Permit {

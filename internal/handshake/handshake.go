@@ -182,7 +182,7 @@ func (r *Result) route(s Setup, hostname string) (err error) {
 // enter takes a client whose identity is settled as far as it can go before its open.
 func (r *Result) enter(ctx context.Context, s Setup, login auth.Login) error {
 	r.Client.Identity, r.Client.User = login.Identity, login.Identity.Name
-	r.Permit = screen(ctx, s.Fleet, r.Route.Policy, &r.Client, r.Conn.Peer)
+	r.Permit = screen(ctx, s.Fleet, r.Route, &r.Client, r.Conn.Peer)
 	if r.Permit.refusal == nil && r.Ends.Broker == nil && r.Ends.Session == nil {
 		broker, err := logInToBroker(ctx, r.Route, r.Conn, r.Client.Mechanism, login)
 		r.Ends.Broker, r.Client.RemoteGuest = broker.Conn, broker.remoteGuest
@@ -201,8 +201,8 @@ func (r *Result) open(ctx context.Context, s Setup) (err error) {
 	r.Client.Container = ends.ClientOpen.ContainerID
 	admitAs := func(dialect policy.Dialect) error {
 		r.Client.Dialect, r.Client.Vhost = dialect, dialect.Vhost(ends.ClientOpen.Hostname)
-		if r.Permit.Grant == nil {
-			r.Permit = admit(ctx, s.Fleet, r.Route.Policy, &r.Client, r.Conn.Peer)
+		if r.Permit.Release == nil {
+			r.Permit = admit(ctx, s.Fleet, r.Route, &r.Client, r.Conn.Peer)
 		}
 		return r.Permit.refusal
 	}

@@ -1,6 +1,8 @@
 package route
 
 import (
+	"time"
+
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/internal/auth"
 	"github.com/amqp-gw/amqp-gw/internal/enforce"
@@ -16,7 +18,11 @@ type Backend interface {
 	Start(done func(tunnel.Result))
 	Bytes() (fromClient, toClient int64)
 	Close(reason amqp.Error)
-	Regrant(grant *policy.Grant) error
+	Watched() bool
+	Regrant(grant *policy.Grant, mode enforce.Mode) error
+	Preview(grant *policy.Grant) []enforce.Denial
+	Links(limit int) (links []enforce.Link, count int)
+	Sample(elapsed time.Duration) []enforce.Traffic
 }
 
 // Ends are what a backend joins: a client just after its open, and either a broker or the client's session at SACRED.
@@ -29,27 +35,27 @@ type Ends struct {
 	Session    auth.Session
 }
 
-// A Reporter hears what happens on one open connection. Its methods must not block.
-type Reporter interface {
-	// These three are those of enforce.Rules.
-	Denied(enforce.Denial)
-	PastDeny(enforce.Denial)
-	Unlogged(enforce.Kind)
-	// AccountChanged says that the client may have changed its own password or credentials.
+// An Owner stands behind one open connection.
+type Owner interface {
+	enforce.Reporter
+	// AccountChanged says that the client may have changed its own password or credentials. It must not block.
 	AccountChanged()
+	// RenewToken is tunnel.Options.Renew.
+	RenewToken(token string) error
 }
 
-// NewBackend returns the backend for a client of route r, and the URL of its upstream. The grant is nil without a policy.
-func (t *Table) NewBackend(r *Route, c *Client, ends Ends, grant *policy.Grant, report Reporter) (_ Backend, url string) {
+// NewBackend returns the backend for a client of route r, and the URL of its upstream.
+func (t *Table) NewBackend(r *Route, c *Client, ends Ends, verdict Verdict, buckets *enforce.Buckets, owner Owner) (_ Backend, url string) {
 	rules := enforce.Rules{
-		Grant: grant, Dialect: c.Dialect, KeepRedirects: r.KeepsRedirects(),
-		Denied: report.Denied, PastDeny: report.PastDeny, Unlogged: report.Unlogged,
+		Grant: verdict.Grant, Mode: verdict.Mode, Dialect: c.Dialect, KeepRedirects: r.KeepsRedirects(),
+		RenewsTokens: c.Identity.Kind == auth.KindToken && c.Dialect.RequestNode() != "",
+		Buckets:      buckets, User: c.SlotKey(), Report: owner,
 	}
 	if r.EndsAtSacred() {
 		url = r.Upstream.Endpoints[0].String()
 		return sacrednode.New(sacrednode.Options{
 			Client: ends.Client, OpenFrame: ends.OpenFrame, Session: ends.Session, Rules: rules,
-			KeepAlive: r.Sacred.KeepAlive, Connections: &r.health[url].Connections, Changed: report.AccountChanged,
+			KeepAlive: r.Sacred.KeepAlive, Connections: &r.health[url].Connections, Changed: owner.AccountChanged,
 		}), url
 	}
 	// Where the broker does not know the client, it cannot check a message's user-id.
@@ -64,7 +70,10 @@ func (t *Table) NewBackend(r *Route, c *Client, ends Ends, grant *policy.Grant, 
 		Client: ends.Client, Broker: ends.Broker.Stream, ClientOpen: ends.ClientOpen, BrokerOpen: ends.BrokerOpen,
 		Portable: !t.Settings.FastPath,
 	}
-	if grant != nil {
+	if rules.RenewsTokens {
+		options.Renew = owner.RenewToken
+	}
+	if rules.RenewsTokens || rules.Mode != enforce.Following {
 		options.Rules = &rules
 	}
 	return tunnel.New(options), ends.Broker.Broker

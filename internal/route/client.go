@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"errors"
 
-	"github.com/dustin/go-humanize/english"
-
 	"github.com/amqp-gw/amqp-gw/internal/auth"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/transport"
@@ -44,11 +42,6 @@ func (c *Client) SlotKey() string {
 		return c.Route + "/jwt:" + cmp.Or(c.TokenSubject, c.Identity.Name)
 	}
 	return c.Route + "/" + c.Identity.Name
-}
-
-// LimitReached is the sentence for a client with too many connections.
-func LimitReached(limit int) string {
-	return "this user has reached the limit of " + english.Plural(limit, "connection", "")
 }
 
 // What a route refuses both in a handshake and at a reload.

@@ -8,32 +8,36 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/internal/auth"
+	"github.com/amqp-gw/amqp-gw/internal/enforce"
 	"github.com/amqp-gw/amqp-gw/internal/transport"
-	"github.com/amqp-gw/amqp-gw/policy"
 )
 
-// Recheck judges a client that an earlier table admitted. It returns the client's new grant, which
-// is nil without a policy, or else why its connection must close.
-func (t *Table) Recheck(peer transport.Peer, c *Client) (grant *policy.Grant, reason *amqp.Error) {
+// Recheck judges a client that an earlier table admitted. It returns the policy's verdict, or else why the connection must close.
+func (t *Table) Recheck(peer transport.Peer, c *Client) (_ Verdict, reason *amqp.Error) {
 	r := t.Choose(c.ServerName, c.Hostname)
 	if r == nil || r.Name != c.Route {
-		return nil, amqp.NewError(amqp.ConnectionForced, "this hostname no longer leads to the same route")
+		return Verdict{}, amqp.NewError(amqp.ConnectionForced, "this hostname no longer leads to the same route")
 	}
+	return t.RecheckOn(r, peer, c)
+}
+
+// RecheckOn is Recheck with the client's route given.
+func (t *Table) RecheckOn(r *Route, peer transport.Peer, c *Client) (verdict Verdict, reason *amqp.Error) {
 	client := c.ForPolicy(peer)
 	var err, stale error
 	if client.Groups, err = r.recheckIdentity(peer, c); errors.Is(err, auth.ErrOtherDirectory) {
 		err, stale = nil, err
 	}
-	if err = errors.Join(t.recheckTransport(r, peer, c), err); err == nil && r.Policy != nil {
-		grant, err = r.Policy.Admit(client)
+	if err = errors.Join(t.recheckTransport(r, peer, c), err); err == nil {
+		verdict, err = r.Admit(c, client)
 	}
 	if err != nil {
-		return nil, amqp.NewError(amqp.UnauthorizedAccess, err.Error())
+		return Verdict{}, amqp.NewError(amqp.UnauthorizedAccess, err.Error())
 	}
 	if stale = cmp.Or(stale, r.needsNewHandshake(c)); stale != nil {
-		return nil, amqp.NewError(amqp.ConnectionForced, stale.Error())
+		return Verdict{}, amqp.NewError(amqp.ConnectionForced, stale.Error())
 	}
-	return grant, nil
+	return verdict, nil
 }
 
 func (t *Table) recheckTransport(r *Route, peer transport.Peer, c *Client) error {
@@ -56,8 +60,6 @@ func (r *Route) recheckIdentity(peer transport.Peer, c *Client) (groups []string
 	switch kind := c.Identity.Kind; {
 	case c.RemoteGuest && !r.Identity.AllowRemoteGuest:
 		err = ErrRemoteGuest
-	case c.UnverifiedToken && r.PolicyUsesNames():
-		err = ErrUnverifiedToken
 	case r.Auth != nil:
 		return r.Auth.Recheck(c.Identity, AuthPeer(peer))
 	case kind == auth.KindAnonymous && !r.Identity.AllowAnonymous:
@@ -78,7 +80,7 @@ func (r *Route) needsNewHandshake(c *Client) error {
 		return errors.New("the broker now checks each user's own credential")
 	case pinned != "" && c.Dialect.Vhost(pinned) != c.Vhost:
 		return errors.New("the route now leads to another virtual host")
-	case r.Policy != nil && r.Upstream.Dialect != "" && r.Dialect != c.Dialect:
+	case r.Mode() == enforce.Enforcing && r.Upstream.Dialect != "" && r.Dialect != c.Dialect:
 		return errors.New("addresses are now read in another dialect")
 	}
 	return nil

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"runtime/debug"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,7 +17,6 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/enforce"
 	"github.com/amqp-gw/amqp-gw/internal/stream"
 	"github.com/amqp-gw/amqp-gw/internal/tunnel"
-	"github.com/amqp-gw/amqp-gw/policy"
 )
 
 // Options say what a Node joins.
@@ -40,14 +38,15 @@ type Node struct {
 	ctx     context.Context
 	end     context.CancelCauseFunc
 
-	mu    sync.Mutex // guards options.Rules too
-	links []policy.Link
+	mu      sync.Mutex
+	monitor enforce.Monitor
+	links   []*link
 }
 
 // New prepares a node, and clears the stream's deadlines. Start must follow.
 func New(o Options) *Node {
 	_ = o.Client.SetDeadline(time.Time{}) // A dead socket shows at its first read.
-	n := &Node{options: o, client: countedStream{Stream: o.Client}}
+	n := &Node{options: o, client: countedStream{Stream: o.Client}, monitor: enforce.Monitor{Rules: o.Rules}}
 	n.ctx, n.end = context.WithCancelCause(context.Background())
 	return n
 }
@@ -58,6 +57,7 @@ func (n *Node) Start(done func(tunnel.Result)) {
 	go func() {
 		result := n.serve()
 		n.end(nil)
+		n.endLinks()
 		n.options.Connections.Add(-1)
 		done(result)
 	}()
@@ -71,7 +71,7 @@ func (n *Node) serve() (result tunnel.Result) {
 	}()
 	hooks := beepbridge.ServeOptions{
 		KeepAlive: n.options.KeepAlive, Attach: n.attach, Detach: n.detach, CheckSize: n.checkSize, MaxSize: n.maxSize,
-		Changed: n.options.Changed,
+		Changed: n.options.Changed, Passing: n.passing,
 	}
 	switch err := n.options.Session.(*beepbridge.Session).Serve(n.ctx, &n.client, n.options.OpenFrame, hooks); {
 	case err == nil:
@@ -92,57 +92,6 @@ func (n *Node) Bytes() (fromClient, toClient int64) {
 
 // Close ends the connection with a reason, without blocking.
 func (n *Node) Close(reason amqp.Error) { n.end(&reason) }
-
-// Regrant makes later decisions use grant. It returns an error if that refuses a link which is attached.
-func (n *Node) Regrant(grant *policy.Grant) error {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.options.Rules.Grant = grant
-	for _, link := range n.links {
-		if _, denial := n.options.Rules.JudgeLink(link); denial != nil {
-			return denial
-		}
-	}
-	return nil
-}
-
-func (n *Node) attach(link policy.Link) error {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	// Only an anonymous relay's messages would need checks of their own, and there is none here.
-	_, denial := n.options.Rules.JudgeLink(link)
-	if denial == nil {
-		n.links = append(n.links, link)
-	}
-	return n.report(denial)
-}
-
-func (n *Node) report(denial *enforce.Denial) error {
-	if denial == nil {
-		return nil
-	}
-	n.options.Rules.Denied(*denial)
-	return denial
-}
-
-func (n *Node) detach(link policy.Link) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	i := slices.IndexFunc(n.links, func(l policy.Link) bool { return l.Direction == link.Direction && l.Address == link.Address })
-	n.links = slices.Delete(n.links, i, i+1)
-}
-
-func (n *Node) checkSize(size int) error {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.report(n.options.Rules.JudgeSize(beepbridge.Address, uint64(size)))
-}
-
-func (n *Node) maxSize() uint64 {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.options.Rules.MaxMessageSize()
-}
 
 type countedStream struct {
 	*stream.Stream

@@ -19,7 +19,6 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/enforce"
 	"github.com/amqp-gw/amqp-gw/internal/stack"
 	"github.com/amqp-gw/amqp-gw/internal/stream"
-	"github.com/amqp-gw/amqp-gw/policy"
 )
 
 const (
@@ -28,10 +27,6 @@ const (
 	// halfCloseTimeout is the longest that it lasts after either peer has stopped sending.
 	halfCloseTimeout = 30 * time.Second
 )
-
-// ErrUnwatched is Regrant's answer for a connection that began without Rules.
-// Nobody knows what its links are attached to, so it can only be closed.
-var ErrUnwatched = errors.New("the connection began without a policy, so its links are unknown")
 
 type (
 	// Rules is the policy that a tunnel enforces.
@@ -47,6 +42,8 @@ type Options struct {
 	Client, Broker         *stream.Stream
 	ClientOpen, BrokerOpen amqp.Open
 	Rules                  *Rules // nil for no policy
+	// Renew verifies a new token, if Rules.RenewsTokens. It may block. An error is a sentence for the client.
+	Renew func(token string) error
 	// Portable turns off the fast path of both streams, as [stream.Stream.DisableFastPath] describes.
 	Portable bool
 }
@@ -72,7 +69,9 @@ type Result struct {
 type Tunnel struct {
 	client, broker leg
 	enforcer       *enforce.Enforcer // nil without rules
+	renew          func(token string) error
 	spliced        bool
+	aborted        atomic.Bool
 	closing        atomic.Pointer[amqp.Error] // the reason given to Close
 
 	mu       sync.Mutex
@@ -107,7 +106,7 @@ func New(o Options) *Tunnel {
 		spliced: o.Rules == nil && stream.CanSplice(o.Client, o.Broker),
 	}
 	if o.Rules != nil {
-		t.enforcer = enforce.New(*o.Rules, o.ClientOpen, o.BrokerOpen)
+		t.enforcer, t.renew = enforce.New(*o.Rules, o.ClientOpen, o.BrokerOpen), o.Renew
 	}
 	for _, l := range []*leg{&t.client, &t.broker} {
 		l.splicing, l.frames.unknown = t.spliced, t.spliced
@@ -127,18 +126,6 @@ func (t *Tunnel) Start(done func(Result)) {
 // Bytes returns how many bytes the client and the broker have sent for each other so far.
 func (t *Tunnel) Bytes() (fromClient, toClient int64) {
 	return t.client.received.Load(), t.broker.received.Load()
-}
-
-// Regrant makes later decisions use grant, where nil allows everything. It returns an error if
-// a link that is attached would now be refused; the caller then closes the tunnel.
-func (t *Tunnel) Regrant(grant *policy.Grant) error {
-	switch {
-	case t.enforcer != nil:
-		return t.enforcer.Regrant(grant)
-	case grant != nil:
-		return ErrUnwatched
-	}
-	return nil
 }
 
 // Close ends the tunnel within CloseTimeout, without blocking. Nothing more passes from the
@@ -206,26 +193,37 @@ func (t *Tunnel) relay(from, to *leg) (quiet bool) {
 	return false
 }
 
-// sendToBroker passes on bytes from the client.
+// sendToBroker passes on bytes from the client. While the enforcer has some of them wait,
+// the client is not read, and TCP's own flow control slows it down.
 func (t *Tunnel) sendToBroker(p []byte) {
-	if t.pass(&t.broker, p, (*enforce.Enforcer).FromClient) && t.enforcer.ReplyReady() {
-		t.sendToClient(nil)
+	for {
+		out := t.pass(&t.broker, p, (*enforce.Enforcer).FromClient)
+		if t.Watched() && t.enforcer.ReplyReady() {
+			t.sendToClient(nil)
+		}
+		if p = out.Rest; len(p) == 0 || t.aborted.Load() {
+			return
+		}
+		if out.Token != nil {
+			t.enforcer.Renewed(t.renew(string(out.Token)))
+		}
+		time.Sleep(out.Wait)
 	}
 }
 
 // sendToClient passes on bytes from the broker, and the enforcer's own frames.
 func (t *Tunnel) sendToClient(p []byte) { t.pass(&t.client, p, (*enforce.Enforcer).FromBroker) }
 
-// pass sends p to a peer, through filter if there are rules. It reports whether filter ran.
-func (t *Tunnel) pass(to *leg, p []byte, filter func(*enforce.Enforcer, []byte) (enforce.Output, *amqp.Error)) bool {
+// pass sends p to a peer, through filter if there are rules. It returns the output of filter, whose bytes are gone.
+func (t *Tunnel) pass(to *leg, p []byte, filter func(*enforce.Enforcer, []byte) (enforce.Output, *amqp.Error)) enforce.Output {
 	to.mu.Lock()
 	defer to.mu.Unlock()
 	if to.writeClosed {
-		return false
+		return enforce.Output{}
 	}
 	if t.enforcer == nil || to == &t.broker && t.closing.Load() != nil {
 		t.send(to, p)
-		return false
+		return enforce.Output{}
 	}
 	out, violation := filter(t.enforcer, p)
 	defer out.Release()
@@ -234,7 +232,7 @@ func (t *Tunnel) pass(to *leg, p []byte, filter func(*enforce.Enforcer, []byte) 
 		defer t.Close(*violation)
 	}
 	t.send(to, out.Bytes())
-	return true
+	return out
 }
 
 // send writes to a peer. The caller holds to.mu.
@@ -350,6 +348,7 @@ func (t *Tunnel) endWithin(d time.Duration) {
 }
 
 func (t *Tunnel) abort() {
+	t.aborted.Store(true)
 	_ = t.client.stream.Close()
 	_ = t.broker.stream.Close()
 }
@@ -377,6 +376,14 @@ func (t *Tunnel) finish() {
 	t.mu.Unlock()
 	if last {
 		t.abort()
+		t.endLinks()
 		t.done(result)
+	}
+}
+
+func (t *Tunnel) endLinks() {
+	defer t.recoverPanic() // A panic may have left the enforcer in any state.
+	if t.Watched() {
+		t.enforcer.End()
 	}
 }

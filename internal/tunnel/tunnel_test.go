@@ -16,6 +16,7 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/internal/devca"
+	"github.com/amqp-gw/amqp-gw/internal/enforce"
 	"github.com/amqp-gw/amqp-gw/internal/stream"
 	"github.com/amqp-gw/amqp-gw/policy"
 	"github.com/amqp-gw/amqp-gw/test/peers"
@@ -335,8 +336,21 @@ func rules(t testing.TB) *Rules {
 	check(t, err)
 	grant, err := p.Admit(policy.Client{User: "alice"})
 	check(t, err)
-	return &Rules{Grant: grant}
+	return &Rules{Grant: grant, Report: reporter{}}
 }
+
+type reporter struct{ panics bool }
+
+func (r reporter) Denied(Denial) {
+	if r.panics {
+		panic("a bug")
+	}
+}
+
+func (reporter) PastDeny(Denial)              {}
+func (reporter) Slowed(Denial, time.Duration) {}
+func (reporter) Used(enforce.Use)             {}
+func (reporter) LogsUse() bool                { return false }
 
 func attachTo(address string) []byte {
 	return frame(amqp.Attach{Name: "l", Target: amqp.Target{Address: amqp.Text(address)}.Encode()}.Encode())
@@ -375,7 +389,7 @@ func TestRulesAnswerTheClientAndCloseOnAViolation(t *testing.T) {
 func TestAPanicEndsOnlyItsTunnel(t *testing.T) {
 	bothWays(t, func(t *testing.T, m mode) {
 		faulty := rules(t)
-		faulty.Denied = func(Denial) { panic("a bug") }
+		faulty.Report = reporter{panics: true}
 		r := m.start(t, overTLS, overTCP, faulty)
 		r.begin(t)
 		send(t, r.client, attachTo("secret"))
@@ -389,9 +403,10 @@ func TestAPanicEndsOnlyItsTunnel(t *testing.T) {
 func TestRegrantNeedsRulesFromTheStart(t *testing.T) {
 	bothWays(t, func(t *testing.T, m mode) {
 		r := m.start(t, overTCP, overTCP, nil)
-		if err := r.Regrant(rules(t).Grant); !errors.Is(err, ErrUnwatched) {
+		if err := r.Regrant(rules(t).Grant, enforce.Enforcing); !errors.Is(err, ErrUnwatched) {
 			t.Errorf("a new policy: %v", err)
 		}
-		check(t, r.Regrant(nil))
+		check(t, r.Regrant(nil, enforce.Following))
+		check(t, r.Regrant(rules(t).Grant, enforce.Auditing))
 	})
 }
