@@ -17,6 +17,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/amqp-gw/amqp-gw/internal/guard"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
 	"github.com/amqp-gw/amqp-gw/internal/textfile"
 	"github.com/amqp-gw/amqp-gw/tlslayer"
@@ -28,8 +29,14 @@ var ErrCredential = errors.New("no usable broker credential")
 
 const maxCredentialBytes = 64 << 10
 
-// decrypting leaves half the processors to others, since users choose their keys' cost.
-var decrypting = make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2))
+// opening bounds the processors that are spent on keys, whose cost their owners choose: an
+// encrypted one can take many seconds. An account has one turn at a time, and there is always another.
+var opening = guard.NewQueue[owner](max(2, runtime.GOMAXPROCS(0)/2), 1)
+
+// owner tells an account from its namesakes on other servers.
+type owner struct{ server, account string }
+
+func (b *Bridge) owner(account string) owner { return owner{b.servers[0].address, account} }
 
 // Credential is a login for a broker: a name and password for PLAIN, or a certificate for
 // EXTERNAL. An account's owner can store any, so it proves nothing until the broker accepts it.
@@ -63,7 +70,7 @@ func (c Credential) Encode() (file []byte, err error) {
 		}
 	}
 	if err == nil {
-		_, err = parseCredential(context.Background(), file, "")
+		_, err = parseCredential(context.Background(), owner{}, file, "")
 	}
 	if err != nil {
 		return nil, err
@@ -77,6 +84,20 @@ func (c Credential) Encode() (file []byte, err error) {
 //
 // The account is also returned with ErrCredential.
 func (b *Bridge) Credential(ctx context.Context, user, password, selector string) (account string, credential Credential, err error) {
+	account, open, err := b.Download(ctx, user, password, selector)
+	if err != nil {
+		return "", Credential{}, err
+	}
+	if credential, err = open(ctx); errors.Is(err, ErrUnavailable) {
+		return "", Credential{}, err
+	}
+	return account, credential, err
+}
+
+// Download is [Bridge.Credential] in two steps, for a caller that rations its logins. It returns once the
+// server is done. Open may then take as long as the account's owner has chosen, but returns when its context ends.
+// Its error wraps ErrCredential or ErrUnavailable.
+func (b *Bridge) Download(ctx context.Context, user, password, selector string) (account string, open func(context.Context) (Credential, error), err error) {
 	var stored sacred.Credential
 	var problem error
 	account, err = b.logIn(ctx, user, password, func(ctx context.Context, client *sacred.Client) (bool, error) {
@@ -86,43 +107,43 @@ func (b *Bridge) Credential(ctx context.Context, user, password, selector string
 		return false, nil
 	})
 	if err != nil {
-		return "", Credential{}, err
+		return "", nil, err
 	}
-	if problem == nil {
-		credential, problem = readCredential(ctx, stored, password)
-	}
-	if errors.Is(problem, ErrUnavailable) {
-		return "", Credential{}, problem
-	}
-	return account, credential, unusable(account, selector, problem)
+	downloaded := time.Now()
+	return account, func(ctx context.Context) (Credential, error) {
+		if problem != nil {
+			return Credential{}, unusable(account, selector, problem)
+		}
+		credential, err := readCredential(ctx, b.owner(account), stored, downloaded, password)
+		return credential, unusable(account, selector, err)
+	}, nil
 }
 
 // Credential downloads the account's broker credential as [Bridge.Credential] does, but opens no encrypted key.
 func (s *Session) Credential(ctx context.Context, selector string) (credential Credential, err error) {
 	stored, err := s.client.Download(ctx, selector)
 	if err == nil {
-		credential, err = readCredential(ctx, stored, "")
+		credential, err = readCredential(ctx, s.owner, stored, time.Now(), "")
 	}
-	if err != nil && (mayPass(err) || ctx.Err() != nil) {
+	if err != nil && !errors.Is(err, ErrUnavailable) && (mayPass(err) || ctx.Err() != nil) {
 		return Credential{}, fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
-	return credential, unusable(s.account, selector, err)
+	return credential, unusable(s.owner.account, selector, err)
 }
 
 func unusable(account, selector string, problem error) error {
-	if problem == nil {
-		return nil
+	if problem == nil || errors.Is(problem, ErrUnavailable) {
+		return problem
 	}
 	return fmt.Errorf("%w: %q in the account %q: %w", ErrCredential, selector, account, problem)
 }
 
-func readCredential(ctx context.Context, stored sacred.Credential, passphrase string) (Credential, error) {
-	downloaded := time.Now()
+func readCredential(ctx context.Context, of owner, stored sacred.Credential, downloaded time.Time, passphrase string) (Credential, error) {
 	file, err := stored.Payload.File()
 	if err != nil {
 		return Credential{}, err
 	}
-	c, err := parseCredential(ctx, file, passphrase)
+	c, err := parseCredential(ctx, of, file, passphrase)
 	if err != nil {
 		return Credential{}, err
 	}
@@ -140,7 +161,7 @@ func readCredential(ctx context.Context, stored sacred.Credential, passphrase st
 	return c, nil
 }
 
-func parseCredential(ctx context.Context, file []byte, passphrase string) (Credential, error) {
+func parseCredential(ctx context.Context, of owner, file []byte, passphrase string) (Credential, error) {
 	if len(file) > maxCredentialBytes {
 		return Credential{}, errors.New("it is larger than the limit of 64 KiB")
 	}
@@ -151,13 +172,32 @@ func parseCredential(ctx context.Context, file []byte, passphrase string) (Crede
 	if strings.HasPrefix(strings.TrimSpace(text), "{") {
 		return parsePassword(text)
 	}
-	select {
-	case decrypting <- struct{}{}:
-		defer func() { <-decrypting }()
-	case <-ctx.Done():
-		return Credential{}, fmt.Errorf("%w: too many keys are being opened at once", ErrUnavailable)
+	return inTurn(ctx, of, func() (Credential, error) { return parseCertificate(file, passphrase) })
+}
+
+// inTurn runs open in its owner's turn. Open cannot be interrupted, so when ctx ends it runs on alone, and keeps the turn.
+func inTurn(ctx context.Context, of owner, open func() (Credential, error)) (Credential, error) {
+	leave, err := opening.Enter(ctx, of)
+	if err != nil {
+		return Credential{}, fmt.Errorf("%w: other keys, or an earlier one of the account %q, are still being opened: %w", ErrUnavailable, of.account, err)
 	}
-	return parseCertificate(file, passphrase)
+	var credential Credential
+	done := make(chan error, 1)
+	go func() {
+		err := errors.New("it is damaged")
+		defer func() {
+			_ = recover() // One user's file must not end the process.
+			leave()
+			done <- err
+		}()
+		credential, err = open()
+	}()
+	select {
+	case err := <-done:
+		return credential, err
+	case <-ctx.Done():
+		return Credential{}, fmt.Errorf("%w: the key of the account %q takes too long to open; store it unencrypted, with amqp-gw sacred put --broker-cert", ErrUnavailable, of.account)
+	}
 }
 
 // parsePassword keeps the decoder's errors to itself, as they quote the input.

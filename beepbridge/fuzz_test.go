@@ -14,7 +14,7 @@ func FuzzCredential(f *testing.F) {
 	f.Add([]byte(`{"user":"a","password":"b"}`))
 	f.Add(append(certificate.CertPEM(), certificate.KeyPEM()...))
 	f.Fuzz(func(t *testing.T, file []byte) {
-		c, err := parseCredential(t.Context(), file, "secret")
+		c, err := parseCredential(t.Context(), owner{}, file, "secret")
 		if err == nil && ((c.Certificate == nil) == (c.User == "" || c.Password == "") || strings.Contains(c.User+c.Password, "\x00")) {
 			t.Fatalf("%q gave %+v", file, c)
 		}

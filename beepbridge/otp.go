@@ -42,7 +42,7 @@ func (b *Bridge) OpenOTP(ctx context.Context, user string, respond func(challeng
 		client.Close()
 		return nil, err
 	}
-	return &Session{client: client, account: b.Account(user)}, nil
+	return &Session{client: client, owner: b.owner(b.Account(user))}, nil
 }
 
 // otpRealms makes a name mean what it does in a password login. OTP names no realm, so

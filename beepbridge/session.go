@@ -32,25 +32,26 @@ const (
 
 // Session is one account's BEEP session. It does not count toward Options.MaxLogins.
 type Session struct {
-	client  *sacred.Client
-	account string
+	client *sacred.Client
+	owner  owner
 }
 
 // Open logs in and keeps the session. The caller serves or closes it.
 func (b *Bridge) Open(ctx context.Context, user, password string) (_ *Session, err error) {
 	s := new(Session)
-	s.account, err = b.logIn(ctx, user, password, func(_ context.Context, client *sacred.Client) (bool, error) {
+	account, err := b.logIn(ctx, user, password, func(_ context.Context, client *sacred.Client) (bool, error) {
 		s.client = client
 		return true, nil
 	})
 	if err != nil {
 		return nil, err
 	}
+	s.owner = b.owner(account)
 	return s, nil
 }
 
 // Account returns the account's name, as [Bridge.Account] does.
-func (s *Session) Account() string { return s.account }
+func (s *Session) Account() string { return s.owner.account }
 
 // Close releases the session, within a second.
 func (s *Session) Close() { s.client.Close() }

@@ -7,6 +7,8 @@ import (
 	"encoding/asn1"
 	"errors"
 	"fmt"
+	"math/big"
+	"slices"
 	"strings"
 
 	"github.com/youmark/pkcs8"
@@ -30,23 +32,60 @@ var (
 	errTooMuchWork   = errors.New("its key derivation exceeds the limit (1,000,000 iterations, or 64 MiB for scrypt); export it again with fewer")
 )
 
-// keyLimit bounds an encoded private key. Before crypto/rsa can reject a bad key, it works for a
-// time that grows with the cube of the key's first prime, and encryption hides all but the size.
+// keyLimit bounds a private key. Before crypto/rsa can reject a bad key, it works for a time that
+// grows with the cube of the key's first prime. The libraries decrypt and parse in one call,
+// so of an encrypted key only the size is known.
 type keyLimit struct {
-	bytes   int
-	rsaBits string
+	bytes     int
+	rsaBits   int
+	rsaAdvice string
 }
 
 var (
-	ownKeyLimit       = keyLimit{12 << 10, "16,384"}
-	untrustedKeyLimit = keyLimit{2600, "4,096"}
+	ownKeyLimit       = keyLimit{12 << 10, 16384, "use RSA with at most 16,384 bits"}
+	untrustedKeyLimit = keyLimit{2600, 4096, "use RSA with at most 4,096 bits"}
 )
 
-func (l keyLimit) check(key []byte) error {
-	if len(key) > l.bytes {
-		return fmt.Errorf("the private key is larger than the limit of %d bytes; use RSA with at most %s bits", l.bytes, l.rsaBits)
+// rsaKey is RFC 8017's RSAPrivateKey. It takes all that crypto/x509 does.
+type rsaKey struct {
+	Version      int
+	N, E, D      *big.Int
+	P, Q         *big.Int
+	Dp, Dq, Qinv *big.Int                                          `asn1:"optional"`
+	OtherPrimes  []struct{ Prime, Exponent, Coefficient *big.Int } `asn1:"optional"`
+}
+
+// check takes a key in any form, and does no arithmetic. Elliptic keys need no more than
+// the check of their size, as crypto/x509 takes named curves only.
+func (l keyLimit) check(der []byte) error {
+	if len(der) > l.bytes {
+		return fmt.Errorf("the private key is larger than the limit of %d bytes; %s", l.bytes, l.rsaAdvice)
+	}
+	var wrapped struct { // PKCS #8
+		Version   int
+		Algorithm pkix.AlgorithmIdentifier
+		Key       []byte
+	}
+	if _, err := asn1.Unmarshal(der, &wrapped); err == nil {
+		der = wrapped.Key
+	}
+	var key rsaKey
+	if _, err := asn1.Unmarshal(der, &key); err == nil && !key.fits(l.rsaBits) {
+		return fmt.Errorf("a number in the private key is larger than the limit; %s", l.rsaAdvice)
 	}
 	return nil
+}
+
+// fits lets a prime, and what is reduced by one, have three quarters of the bits. Generators give it about half.
+func (k rsaKey) fits(bits int) bool {
+	exceeds := func(bits int, numbers ...*big.Int) bool {
+		return slices.ContainsFunc(numbers, func(n *big.Int) bool { return n != nil && n.BitLen() > bits })
+	}
+	factors := []*big.Int{k.P, k.Q, k.Dp, k.Dq, k.Qinv}
+	for _, other := range k.OtherPrimes {
+		factors = append(factors, other.Prime, other.Exponent, other.Coefficient)
+	}
+	return !exceeds(bits, k.N, k.E, k.D) && !exceeds(bits*3/4, factors...)
 }
 
 type encryptedKey struct {

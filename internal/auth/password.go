@@ -54,6 +54,10 @@ func (a *Authenticator) askSource(ctx context.Context, peer Peer, user, password
 	} else if login, err = inTurn(ctx, o.Directory, directoryOverload, peer, user, password); err == nil {
 		login, err = a.fromDirectory(login)
 	}
+	if open := login.OpenCredential; open != nil && err == nil {
+		login.OpenCredential = nil // It holds the password, which the cache must not.
+		login.Credential, login.CredentialErr = open(ctx)
+	}
 	switch {
 	case errors.Is(err, ErrDenied):
 		select {

@@ -69,6 +69,9 @@ type Login struct {
 	// CredentialErr says why it could not be had, although the client proved who it is.
 	Credential    *Credential
 	CredentialErr error
+	// OpenCredential, if set, gives the two fields above. The Authenticator calls it once the login has left
+	// the source's queue, since the account's owner chooses how long it takes.
+	OpenCredential func(context.Context) (*Credential, error)
 	// Session is a live connection to the source, which the caller must use or close.
 	// A login that holds one is never cached or shared.
 	Session Session

@@ -118,3 +118,26 @@ func TestALoginThatSharesACheckOutlivesTheClientThatAskedForIt(t *testing.T) {
 		})
 	}
 }
+
+func TestASlowCredentialHoldsNoPlaceAtTheDirectory(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a := authtest.Route(auth.Options{Directory: &authtest.Directory{Width: 1, Complete: func(login *auth.Login) {
+			name := login.Identity.Name
+			login.OpenCredential = func(context.Context) (*auth.Credential, error) {
+				if name == "mallory" {
+					time.Sleep(time.Minute)
+				}
+				return &auth.Credential{User: name}, nil
+			}
+		}}})
+		var slow sync.WaitGroup
+		defer slow.Wait()
+		slow.Go(func() { authtest.Must(authtest.Plain(t, a, "mallory", "secret")) })
+		synctest.Wait()
+		began := time.Now()
+		login := authtest.Must(authtest.LogIn(t.Context(), a, "PLAIN", auth.Peer{}, "\x00ann\x00secret", nil))
+		if login.Credential.User != "ann" || login.OpenCredential != nil || time.Since(began) > 0 {
+			t.Errorf("got %+v after %v", login, time.Since(began))
+		}
+	})
+}

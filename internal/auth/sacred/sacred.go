@@ -73,11 +73,13 @@ func (d *Directory) CheckPassword(ctx context.Context, user, password string) (a
 		}
 		return auth.Login{Identity: d.identity(session.Account()), Session: session}, nil
 	case d.selector != "":
-		account, credential, err := d.bridge.Credential(ctx, user, password, d.selector)
-		if account == "" {
+		account, open, err := d.bridge.Download(ctx, user, password, d.selector)
+		if err != nil {
 			return auth.Login{}, classify(err)
 		}
-		return d.withCredential(account, credential, err), nil
+		return auth.Login{Identity: d.identity(account), OpenCredential: func(ctx context.Context) (*auth.Credential, error) {
+			return asCredential(open(ctx))
+		}}, nil
 	}
 	account, err := d.bridge.Verify(ctx, user, password)
 	return auth.Login{Identity: d.identity(account)}, classify(err)
@@ -106,19 +108,19 @@ func (d *Directory) CheckOTP(ctx context.Context, from netip.Addr, user string, 
 	if d.selector == "" {
 		return auth.Login{Identity: d.identity(session.Account())}, nil
 	}
-	credential, err := session.Credential(ctx, d.selector)
-	return d.withCredential(session.Account(), credential, err), nil
+	credential, problem := asCredential(session.Credential(ctx, d.selector))
+	return auth.Login{Identity: d.identity(session.Account()), Credential: credential, CredentialErr: problem}, nil
 }
 
 func (d *Directory) identity(account string) auth.Identity {
 	return auth.Identity{Name: account, Proof: d.Proof()}
 }
 
-func (d *Directory) withCredential(account string, credential beepbridge.Credential, problem error) auth.Login {
+func asCredential(credential beepbridge.Credential, problem error) (*auth.Credential, error) {
 	if problem != nil {
-		return auth.Login{Identity: d.identity(account), CredentialErr: classify(problem)}
+		return nil, classify(problem)
 	}
-	return auth.Login{Identity: d.identity(account), Credential: (*auth.Credential)(&credential)}
+	return (*auth.Credential)(&credential), nil
 }
 
 // classify gives the bridge's error its SASL outcome, and the fix.
