@@ -8,6 +8,7 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"go.uber.org/zap"
@@ -55,6 +56,9 @@ type listener struct {
 
 var errShutdown = &refusal.Error{Kind: refusal.Shutdown, Cause: errors.New("the gateway is shutting down")}
 
+// firstCheckPatience is how long Start waits for the first health checks, so that a sound gateway is ready when it returns.
+const firstCheckPatience = 2 * time.Second
+
 // Start loads what the settings name, and accepts clients until Stop.
 func Start(settings *config.Config, log *zap.Logger) (*Gateway, error) {
 	first, err := route.Load(settings, nil, log)
@@ -71,11 +75,15 @@ func Start(settings *config.Config, log *zap.Logger) (*Gateway, error) {
 		return nil, err
 	}
 	g.life, g.end = context.WithCancelCause(context.Background())
+	awaitChecks := first.ExpectFirstChecks()
 	g.install(first)
 	for _, l := range g.listeners {
 		log.Info("listening", zap.Stringer("url", l.Listener))
 		g.accepting.Go(func() { g.accept(l) })
 	}
+	ctx, cancel := context.WithTimeout(g.life, firstCheckPatience)
+	defer cancel()
+	awaitChecks(ctx)
 	return g, nil
 }
 
@@ -123,9 +131,11 @@ func (g *Gateway) accept(l listener) {
 		case errors.Is(err, net.ErrClosed):
 			return
 		case err != nil:
-			// Out of descriptors, most likely: that passes when connections end.
-			if pause == 0 {
+			// A lack of descriptors or of memory passes when connections end.
+			if pause == 0 && errors.Is(err, syscall.EMFILE) {
 				g.log.Error("cannot accept; raise the file limit or lower MAX_CONNECTIONS", zap.String("reason", err.Error()))
+			} else if pause == 0 {
+				g.log.Error("cannot accept", zap.String("reason", err.Error()))
 			}
 			pause = min(max(2*pause, 5*time.Millisecond), 500*time.Millisecond)
 			time.Sleep(pause)

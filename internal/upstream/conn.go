@@ -3,10 +3,8 @@ package upstream
 import (
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"sync"
-	"syscall"
 
 	"github.com/amqp-gw/amqp-gw/header"
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
@@ -67,12 +65,19 @@ func (c *Conn) readMechanisms() ([]string, error) {
 	return offer.Names, nil
 }
 
-func (c *Conn) firstStep(mechanism string) (Step, error) {
-	if !slices.Contains(c.offered, mechanism) {
-		return Step{}, permanentError{fmt.Errorf("it offers %.20q and not %s; check MECHANISMS and UPSTREAM_LOGIN",
-			c.offered[:min(len(c.offered), 16)], mechanism)}
+// offer returns the broker's mechanisms for a message.
+func (c *Conn) offer() string { return fmt.Sprintf("%.20q", c.offered[:min(len(c.offered), 16)]) }
+
+// firstStep takes the setting that chose the mechanism, or "" if none did.
+func (c *Conn) firstStep(mechanism, chosenBy string) (Step, error) {
+	if slices.Contains(c.offered, mechanism) {
+		return c.readStep()
 	}
-	return c.readStep()
+	fix := "turn that on at the broker"
+	if chosenBy != "" {
+		fix += ", or change " + chosenBy
+	}
+	return Step{}, withFix(fmt.Errorf("it offers %s and not %s", c.offer(), mechanism), fix)
 }
 
 func (c *Conn) readStep() (Step, error) {
@@ -101,6 +106,19 @@ func (c *Conn) Respond(response []byte) (Step, error) {
 // Open sends header 0 and an open frame together, and returns the broker's open, decoded and as it came.
 // If the broker closes instead, the error also wraps its *amqp.Error.
 func (c *Conn) Open(frame []byte) (amqp.Open, []byte, error) {
+	open, raw, err := c.open(frame)
+	switch {
+	case isHangUp(err):
+		err = fmt.Errorf("%s: %w", c.Broker, ErrDroppedOpen)
+	case errors.As(err, new(*amqp.Error)):
+		err = c.failure(permanentError{fmt.Errorf("it closed in place of an open: %.500w", err)})
+	default:
+		err = c.failure(explain(err))
+	}
+	return open, raw, err
+}
+
+func (c *Conn) open(frame []byte) (amqp.Open, []byte, error) {
 	if !c.headerExchanged {
 		frame = append(header.AMQP.Bytes(), frame...)
 	}
@@ -109,24 +127,13 @@ func (c *Conn) Open(frame []byte) (amqp.Open, []byte, error) {
 		err = header.Expect(c.Stream, header.AMQP)
 	}
 	if err != nil {
-		return amqp.Open{}, nil, c.openFailure(err)
+		return amqp.Open{}, nil, err
 	}
-	open, raw, err := amqp.ReadOpen(c.Stream, maxFrame)
-	if errors.As(err, new(*amqp.Error)) {
-		err = permanentError{fmt.Errorf("it closed in place of an open: %.500w", err)}
-	}
-	return open, raw, c.openFailure(err)
+	return amqp.ReadOpen(c.Stream, maxFrame)
 }
 
 // ErrDroppedOpen says that a broker which had taken the login hung up without a word when it got the open.
 var ErrDroppedOpen = errors.New("the broker hung up in answer to the open")
-
-func (c *Conn) openFailure(err error) error {
-	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET) {
-		return fmt.Errorf("%s: %w", c.Broker, ErrDroppedOpen)
-	}
-	return c.failure(explain(err))
-}
 
 func (c *Conn) failure(err error) error {
 	switch {

@@ -3,18 +3,14 @@ package upstream
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/netip"
-	"os"
 	"time"
 
 	"github.com/pires/go-proxyproto"
 
 	"github.com/amqp-gw/amqp-gw/header"
-	"github.com/amqp-gw/amqp-gw/internal/amqp"
 	"github.com/amqp-gw/amqp-gw/internal/stream"
 	"github.com/amqp-gw/amqp-gw/saslframe"
 )
@@ -26,9 +22,9 @@ type Client struct {
 
 // dial returns once the broker has shown that it is alive, by answering with the header
 // that the login needs and, for SASL, its mechanisms. The connection then has ctx's deadline.
-func (p *Pool) dial(ctx context.Context, m *member, client Client, login Login) (*Conn, error) {
+func (p *Pool) dial(ctx context.Context, m *member, ip netip.Addr, client Client, login Login) (*Conn, error) {
 	dialer := net.Dialer{Deadline: time.Now().Add(p.options.ConnectTimeout)}
-	socket, err := dialer.DialContext(ctx, "tcp", m.Address)
+	socket, err := dialer.DialContext(ctx, "tcp", net.JoinHostPort(ip.String(), m.port))
 	if err != nil {
 		return nil, err
 	}
@@ -44,7 +40,7 @@ func (p *Pool) dial(ctx context.Context, m *member, client Client, login Login) 
 	}
 	if err != nil {
 		conn.Close()
-		return nil, explain(err)
+		return nil, p.explainDial(err, m, login)
 	}
 	return conn, nil
 }
@@ -113,45 +109,4 @@ func writeProxyHeader(s *stream.Stream, version byte, client Client) error {
 	}
 	_, err := proxyproto.HeaderProxyFromAddrs(version, source, destination).WriteTo(s)
 	return err
-}
-
-// explain adds the fix to the failures that have one, and marks them permanent.
-func explain(err error) error {
-	var fix string
-	mismatch, isMismatch := errors.AsType[*header.MismatchError](err)
-	network, isNetwork := errors.AsType[*net.OpError](err)
-	switch {
-	case isMismatch:
-		fix = mismatchFix(mismatch)
-	case errors.As(err, new(*tls.CertificateVerificationError)):
-		fix = "check UPSTREAM_CA, and that the URL's host is a name in the broker's certificate"
-	case errors.As(err, new(tls.RecordHeaderError)):
-		fix = "that port does not speak TLS; use amqp://, or the broker's TLS port"
-	case isNetwork && network.Op == "remote error": // a TLS alert
-		fix = "the broker ended TLS; check the client certificate that it is given (UPSTREAM_CERT)"
-	case errors.Is(err, saslframe.ErrMalformed), errors.Is(err, saslframe.ErrTooLarge), errors.Is(err, amqp.ErrNotOpen):
-		fix = "check that UPSTREAM names an AMQP 1.0 broker"
-	case errors.Is(err, io.EOF):
-		return errors.New("it closed the connection without an answer")
-	case errors.Is(err, net.ErrClosed): // the end of the context came a moment before the socket's own deadline
-		return os.ErrDeadlineExceeded
-	default:
-		return err
-	}
-	return permanentError{fmt.Errorf("%w; %s", err, fix)}
-}
-
-func mismatchFix(mismatch *header.MismatchError) string {
-	layer, isAMQP := header.Parse(mismatch.Received)
-	switch {
-	case !isAMQP:
-		return "check UPSTREAM's port and scheme, and that the broker has AMQP 1.0 turned on"
-	case mismatch.Want == header.TLS:
-		return "it does not take TLS by header; use amqps:// and its TLS port"
-	case layer == header.TLS:
-		return "it wants TLS; set UPSTREAM_CA, or use amqps://"
-	case layer == header.AMQP:
-		return "it does without SASL; set UPSTREAM_LOGIN=none"
-	}
-	return "it wants a login that it accepts; check UPSTREAM_LOGIN"
 }

@@ -10,7 +10,10 @@ var (
 	UpstreamConnectTimeout = Name{"UPSTREAM_CONNECT_TIMEOUT"}
 	UpstreamDialect        = Name{"UPSTREAM_DIALECT"}
 	UpstreamLogin          = Name{"UPSTREAM_LOGIN"}
+	UpstreamPassword       = Name{"UPSTREAM_PASSWORD"}
 	UpstreamProxy          = Name{"UPSTREAM_PROXY"}
 	UpstreamRedirects      = Name{"UPSTREAM_REDIRECTS"}
+	UpstreamServerName     = Name{"UPSTREAM_SERVER_NAME"}
+	UpstreamUser           = Name{"UPSTREAM_USER"}
 	UpstreamVhost          = Name{"UPSTREAM_VHOST"}
 )
