@@ -12,7 +12,8 @@ var (
 	pendingDesc     = prometheus.NewDesc("amqp_gw_pending_handshakes", "Connections that are not admitted yet.", nil, nil)
 	limitDesc       = prometheus.NewDesc("amqp_gw_max_connections", "The cap on all connections.", nil, nil)
 	bytesDesc       = prometheus.NewDesc("amqp_gw_bytes_total", "AMQP bytes after open: in from clients, out to them.", []string{"route", "direction"}, nil)
-	upstreamDesc    = prometheus.NewDesc("amqp_gw_upstream_up", "Whether a broker answered its last check or dial.", []string{"route", "upstream"}, nil)
+	upstreamDesc    = prometheus.NewDesc("amqp_gw_upstream_up", "Whether any address of a broker passed its last check or dial.", []string{"route", "upstream"}, nil)
+	addressDesc     = prometheus.NewDesc("amqp_gw_upstream_address_up", "Whether one address of a broker passed its last check or dial.", []string{"route", "upstream", "ip"}, nil)
 	expiryDesc      = prometheus.NewDesc("amqp_gw_certificate_expiry_timestamp_seconds", "When a certificate of the gateway expires.", []string{"route", "use", "subject", "serial"}, nil)
 	reloadDesc      = prometheus.NewDesc("amqp_gw_last_reload_ok", "0 while the files on disk are not the ones in force.", nil, nil)
 	redisDesc       = prometheus.NewDesc("amqp_gw_redis_up", "0 while Redis is down and limits are local.", nil, nil)
@@ -37,6 +38,9 @@ func (g gauges) Collect(out chan<- prometheus.Metric) {
 	}
 	for _, u := range t.Upstreams() {
 		gauge(upstreamDesc, oneIf(u.Problem == ""), u.Route, u.URL)
+		for _, a := range u.Addresses {
+			gauge(addressDesc, oneIf(a.Problem == ""), u.Route, u.URL, a.IP.String())
+		}
 	}
 	for route, total := range totals {
 		gauge(connectionsDesc, total.connections, route)

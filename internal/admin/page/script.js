@@ -137,9 +137,10 @@ function refusalItem({ kind, user, host, route, reason, time, times }, now) {
   return item([el("b", "", refusalTitles[kind] ?? kind), user && " · ", foreign(user), el("span", "quiet", where)], el("span", "quiet", when), reason);
 }
 
-function upstreamItem({ url, route, problem, connections }) {
+function upstreamItem({ url, route, problem, connections, addresses = [] }) {
   const state = problem ? el("span", "dot bad", "down") : el("span", "dot good", "up");
-  return item([foreign(url)], state, `${route} · ${problem ?? count(connections, "connection")}`);
+  const down = addresses.filter(address => address.problem).map(address => `${address.ip} is down: ${address.problem}`);
+  return item([foreign(url)], state, `${route} · ${problem ?? [count(connections, "connection"), ...down].join(" · ")}`);
 }
 
 function certificateItem({ subject, route, use, not_after }, now) {
