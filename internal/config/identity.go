@@ -19,18 +19,21 @@ type Identity struct {
 	AuthCache        time.Duration `env:"AUTH_CACHE" envDefault:"30s"`
 	CertificateName  string        `env:"TLS_CLIENT_NAME" envDefault:"cn" oneof:"cn subject dns email uri" needs:"TLS_CLIENT_CA"`
 	JWT              JWT
+	Issuers          Issuers `env:"ISSUERS" source:"further issuers"`
 	LDAP             LDAP
 }
 
 // JWT says which tokens are accepted. The defaults are package jwt's.
 type JWT struct {
-	Issuer      string   `env:"JWT_ISSUER" source:"issuer"`
-	Audiences   []string `env:"JWT_AUDIENCE" needs:"JWT_ISSUER"`
-	KeysURL     string   `env:"JWT_JWKS_URL" needs:"JWT_ISSUER"`
-	KeysFile    Path     `env:"JWT_JWKS_FILE" needs:"JWT_ISSUER"`
-	CA          Path     `env:"JWT_CA" needs:"JWT_ISSUER"`
-	NameClaim   string   `env:"JWT_NAME_CLAIM" needs:"JWT_ISSUER"`
-	GroupsClaim string   `env:"JWT_GROUPS_CLAIM" needs:"JWT_ISSUER"`
+	Issuer        string   `env:"JWT_ISSUER" source:"issuer"`
+	Audiences     []string `env:"JWT_AUDIENCE" needs:"JWT_ISSUER"`
+	AudienceClaim string   `env:"JWT_AUDIENCE_CLAIM" needs:"JWT_ISSUER"`
+	KeysURL       string   `env:"JWT_JWKS_URL" needs:"JWT_ISSUER"`
+	KeysFile      Path     `env:"JWT_JWKS_FILE" needs:"JWT_ISSUER"`
+	CA            Path     `env:"JWT_CA" needs:"JWT_ISSUER"`
+	BearerFile    Path     `env:"JWT_BEARER_FILE" watch:"false" needs:"JWT_ISSUER"`
+	NameClaim     string   `env:"JWT_NAME_CLAIM" needs:"JWT_ISSUER"`
+	GroupsClaim   string   `env:"JWT_GROUPS_CLAIM" needs:"JWT_ISSUER"`
 }
 
 // LDAP is the directory that checks passwords. The defaults are package ldap's.
@@ -95,7 +98,6 @@ func (r *Route) validateIdentity(p *problems) {
 }
 
 func (r *Route) validateSources(p *problems) {
-	given := r.Origin.Given
 	byKind := map[string]string{}
 	for _, name := range slices.Backward(r.sources()) {
 		kind := routeSettings[name].source
@@ -104,13 +106,20 @@ func (r *Route) validateSources(p *problems) {
 		}
 		byKind[kind] = name
 	}
-	for _, name := range []setting.Name{setting.JWTJWKSURL, setting.JWTCA} {
-		if given(name) && given(setting.JWTJWKSFile) {
+	validateKeySource(p)
+	for _, issuer := range r.Identity.Issuers {
+		p.found = append(p.found, issuer.validate())
+	}
+	if r.Origin.Given(setting.LDAPTimeout) && r.Identity.LDAP.Timeout <= 0 {
+		p.add(setting.LDAPTimeout, "must be above zero")
+	}
+}
+
+func validateKeySource(p *problems) {
+	for _, name := range []setting.Name{setting.JWTJWKSURL, setting.JWTCA, setting.JWTBearerFile} {
+		if p.origin.Given(name) && p.origin.Given(setting.JWTJWKSFile) {
 			p.add(name, "has no effect beside JWT_JWKS_FILE, as nothing is fetched; keep one of the two")
 		}
-	}
-	if given(setting.LDAPTimeout) && r.Identity.LDAP.Timeout <= 0 {
-		p.add(setting.LDAPTimeout, "must be above zero")
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/emersion/go-sasl"
+	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/auth"
 	"github.com/amqp-gw/amqp-gw/internal/auth/jwt"
@@ -30,11 +31,33 @@ func (b *builder) sources(r, earlier *Route) (o auth.Options) {
 		r.sacred = sacred.New(&b.Loader, &r.Route, func(url string, problem error) { r.health[url].Observe(problem) })
 		o.Directory = r.sacred
 	}
-	if settings.JWT.Issuer != "" {
-		r.tokens = jwt.New(&b.Loader, &b.keyFiles, settings.JWT, earlier.tokens)
+	if settings.JWT.Issuer != "" || len(settings.Issuers) > 0 {
+		r.tokens = jwt.New(&b.Loader, &b.keyFiles, settings, earlier.tokens, keyLog{b.log.With(zap.String("route", r.Name))})
 		o.Tokens = r.tokens
+		for _, issuer := range settings.Issuers {
+			o.IssuerLabels = append(o.IssuerLabels, issuer.Label)
+		}
 	}
 	return o
+}
+
+// keyLog is a jwt.Observer.
+type keyLog struct{ log *zap.Logger }
+
+func (k keyLog) KeySkipped(issuer string, key jwt.SkippedKey) {
+	level := zap.WarnLevel
+	if key.ForEncryption {
+		level = zap.InfoLevel
+	}
+	k.log.Log(level, "issuer's key skipped", zap.String("issuer", issuer), zap.String("key", key.ID), zap.String("reason", key.Reason))
+}
+
+func (k keyLog) Fetched(issuer string, problem error) {
+	if problem != nil {
+		k.log.Warn("issuer's keys cannot be fetched", zap.String("issuer", issuer), zap.String("reason", problem.Error()))
+	} else {
+		k.log.Info("issuer's keys are fetched again", zap.String("issuer", issuer))
+	}
 }
 
 // identity settles who checks the route's logins, and which mechanisms it offers.

@@ -29,6 +29,8 @@ type Issuer struct {
 	*httptest.Server
 	CAFile  string
 	Fetches atomic.Int64 // of the keys
+	// Bearer, if set, is the token that every request must show, as at a Kubernetes API server.
+	Bearer atomic.Pointer[string]
 
 	key atomic.Pointer[jose.JSONWebKey]
 }
@@ -37,7 +39,14 @@ type Issuer struct {
 func StartIssuer(t testing.TB) *Issuer {
 	t.Helper()
 	ca, routes := devca.New("issuer CA"), http.NewServeMux()
-	i := &Issuer{Server: httptest.NewUnstartedServer(routes), CAFile: CAFile(t, ca)}
+	i := &Issuer{CAFile: CAFile(t, ca)}
+	i.Server = httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if bearer := i.Bearer.Load(); bearer != nil && r.Header.Get("Authorization") != "Bearer "+*bearer {
+			w.WriteHeader(http.StatusUnauthorized)
+			return
+		}
+		routes.ServeHTTP(w, r)
+	}))
 	routes.HandleFunc("/.well-known/openid-configuration", func(w http.ResponseWriter, r *http.Request) {
 		fmt.Fprintf(w, `{"issuer": "https://%s", "jwks_uri": "https://%[1]s/keys"}`, r.Host)
 	})
@@ -73,7 +82,7 @@ func (i *Issuer) Keys(t testing.TB) string {
 }
 
 // Token returns a token for subject that lasts an hour. changes are JSON members,
-// such as `"exp": null`, that add claims or replace them.
+// such as `"exp": null`, that add claims or replace them. With `"aud": null` it has no aud at all.
 func (i *Issuer) Token(t testing.TB, subject, changes string) string {
 	t.Helper()
 	var changed map[string]json.RawMessage
@@ -85,6 +94,10 @@ func (i *Issuer) Token(t testing.TB, subject, changes string) string {
 		t.Fatal(err)
 	}
 	claims := jwt.Claims{Issuer: i.URL, Subject: subject, Audience: jwt.Audience{Audience}, Expiry: jwt.NewNumericDate(time.Now().Add(time.Hour))}
+	if string(changed["aud"]) == "null" {
+		delete(changed, "aud")
+		claims.Audience = nil
+	}
 	token, err := jwt.Signed(signer).Claims(claims).Claims(&rawClaims{changed}).Serialize()
 	if err != nil {
 		t.Fatal(err)

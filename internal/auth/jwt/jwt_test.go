@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -31,9 +32,33 @@ func discovering(issuer *peers.Issuer) config.JWT {
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func load(settings config.JWT) (*Issuer, error) {
+// notes is an Observer.
+type notes struct {
+	mu    sync.Mutex
+	lines []string
+}
+
+func (n *notes) add(line string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.lines = append(n.lines, line)
+}
+
+func (n *notes) KeySkipped(_ string, key SkippedKey) { n.add(key.String()) }
+func (n *notes) Fetched(_ string, problem error)     { n.add(fmt.Sprint("fetched: ", problem)) }
+
+// take returns the lines since it was last called.
+func (n *notes) take() string {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	text := strings.Join(n.lines, "\n")
+	n.lines = nil
+	return text
+}
+
+func load(settings config.JWT, further ...config.Issuer) (*Issuers, error) {
 	var l loader.Loader
-	return New(&l, new(loader.Files[*KeyFile]), settings, nil), l.Err()
+	return New(&l, new(loader.Files[*KeySet]), config.Identity{JWT: settings, Issuers: further}, nil, new(notes)), l.Err()
 }
 
 func tokenRoute(settings config.JWT) *auth.Authenticator {
@@ -63,6 +88,24 @@ func TestClaims(t *testing.T) {
 		{"", "", `"sub": "cert:alice"`, "reserved prefix"},
 		{"", "", `"groups": ["a", 1]`, "neither text nor"},
 		{"", "", `"_claim_names": {"groups": "src1"}`, "left the groups out"},
+		{"", "", `"_claim_names": {"groups": "src1"}, "groups": ["a"]`, "left the groups out"},
+		{"", "", `"_claim_names": {"groups": "src1"}, "groups": null`, "left the groups out"},
+		{"", "", `"_claim_names": "groups"`, "left the groups out"},
+		{"", "", `"_claim_names": {"group": "src1", "address": "src1"}`, "alice []"},
+		{"", "realm_access.roles", `"_claim_names": {"realm_access": "src1"}`, "left the groups out"},
+		{"", "", `"hasgroups": true`, `left the groups out of the token (it has "hasgroups")`},
+		{"", "", `"hasgroups": "true"`, "left the groups out"},
+		{"", "", `"hasgroups": true, "groups": []`, "left the groups out"},
+		{"", "", `"hasgroups": true, "groups": null`, "left the groups out"},
+		{"", "", `"hasgroups": true, "groups": ["a"]`, "alice [a]"},
+		{"", "", `"hasgroups": false`, "alice []"},
+		{"", "", `"groups:src1": {"endpoint": "x"}`, "left the groups out"},
+		{"", "", `"http://schemas.microsoft.com/claims/groups.link": "x"`, "left the groups out"},
+		{"", "roles", `"hasgroups": true`, "left the groups out"},
+		{"", "roles", `"_claim_names": {"groups": "src1"}`, "left the groups out"},
+		{"", "roles", `"_claim_names": {"roles": "src1"}, "roles": ["a"]`, "left the groups out"},
+		{"", "roles", `"_claim_names": {"groups": "src1"}, "hasgroups": true, "roles": ["a"]`, "alice [a]"},
+		{"", "", `"aud": null, "client_id": "amqp-gw"`, "set JWT_AUDIENCE_CLAIM"},
 	} {
 		options := discovering(issuer)
 		options.NameClaim, options.GroupsClaim = c.name, c.groups
@@ -130,7 +173,7 @@ func TestAlgorithms(t *testing.T) {
 func TestKeyRotation(t *testing.T) {
 	issuer := peers.StartIssuer(t)
 	tokens := authtest.Must(load(discovering(issuer)))
-	a, remote := authtest.Route(auth.Options{Tokens: tokens}), tokens.remote
+	a, remote := authtest.Route(auth.Options{Tokens: tokens}), tokens.all[0].remote
 	age := func(fetched, tried time.Duration) {
 		remote.mu.Lock()
 		defer remote.mu.Unlock()
@@ -219,7 +262,7 @@ func TestBadTokenOptions(t *testing.T) {
 		_, err := load(options)
 		authtest.WantText(t, fmt.Sprint(err), want)
 	}
-	secure := authtest.Must(newRemoteKeys(config.JWT{Issuer: "https://localhost"}, nil))
+	secure := authtest.Must(newRemoteKeys(config.JWT{Issuer: "https://localhost"}, nil, nil))
 	if secure.checkURL("http://localhost/keys") == nil {
 		t.Error("an issuer under TLS may point to plain HTTP")
 	}

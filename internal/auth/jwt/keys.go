@@ -2,279 +2,170 @@ package jwt
 
 import (
 	"bytes"
-	"cmp"
-	"context"
 	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
 	"crypto/rsa"
-	"crypto/tls"
-	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"net/http"
-	"net/netip"
-	"net/url"
+	"slices"
 	"strings"
-	"sync"
-	"time"
 
 	"github.com/go-jose/go-jose/v4"
 
-	"github.com/amqp-gw/amqp-gw/internal/auth"
-	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/textfile"
-	"github.com/amqp-gw/amqp-gw/tlslayer"
 )
 
 const (
-	maxDocumentBytes = 1 << 20
-	maxKeys          = 100
-	minRSABits       = 2048
-	maxRedirects     = 3
-
-	fetchTimeout  = 5 * time.Second
-	fetchInterval = 5 * time.Second // the least between two fetches, whatever clients send
-	keysFreshFor  = 5 * time.Minute
-	keysUsableFor = time.Hour // while the issuer cannot be reached
+	maxKeys    = 100
+	minRSABits = 2048
 )
 
 type signingKey struct {
-	jose.JSONWebKey
-	thumbprint string
+	id, algorithm string // "" if the key names none
+	public        crypto.PublicKey
+	thumbprint    string
 }
 
-// KeyFile is the content of a JWT_JWKS_FILE.
-type KeyFile struct{ keys []signingKey }
+// KeySet is what a JSON Web Key Set holds.
+type KeySet struct {
+	keys    []signingKey
+	skipped []SkippedKey
+}
 
-func loadKeys(path string) (*KeyFile, error) {
+// SkippedKey is a member of a key set that verifies no token.
+type SkippedKey struct {
+	ID, Reason string
+	// ForEncryption says that the key is not meant to. Many issuers publish such keys too.
+	ForEncryption bool
+}
+
+func (k SkippedKey) String() string { return fmt.Sprintf("the key %q is skipped: %s", k.ID, k.Reason) }
+
+func loadKeys(path string) (*KeySet, error) {
 	text, err := textfile.Read(path, maxDocumentBytes)
 	if err != nil {
 		return nil, err
 	}
-	keys, err := parseKeys([]byte(text))
+	set, err := parseKeys([]byte(text))
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	return &KeyFile{keys}, nil
+	return &set, nil
 }
 
-// parseKeys skips keys that it cannot use, as RFC 7517 section 5 asks.
-func parseKeys(document []byte) ([]signingKey, error) {
-	var set struct{ Keys []json.RawMessage }
-	err := json.Unmarshal(document, &set)
+var errNoKeys = errors.New("holds no usable signing key")
+
+// parseKeys skips keys that it cannot use, as RFC 7517 section 5 asks. It lists them beside errNoKeys too.
+func parseKeys(document []byte) (set KeySet, err error) {
+	var written struct{ Keys []json.RawMessage }
+	err = json.Unmarshal(document, &written)
 	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok && syntax.Offset > 0 {
-		return nil, fmt.Errorf("is not JSON: line %d: %w", 1+bytes.Count(document[:syntax.Offset-1], []byte("\n")), err)
+		return set, fmt.Errorf("is not JSON: line %d: %w", 1+bytes.Count(document[:syntax.Offset-1], []byte("\n")), err)
 	}
-	if err != nil || set.Keys == nil {
-		return nil, errors.New(`is not a JSON Web Key Set; give the issuer's {"keys": [...]} document`)
+	if err != nil || written.Keys == nil {
+		return set, errors.New(`is not a JSON Web Key Set; give the issuer's {"keys": [...]} document`)
 	}
-	if len(set.Keys) > maxKeys {
-		return nil, fmt.Errorf("holds more than the limit of %d keys", maxKeys)
+	if len(written.Keys) > maxKeys {
+		return set, fmt.Errorf("holds more than the limit of %d keys", maxKeys)
 	}
-	var keys []signingKey
-	for _, raw := range set.Keys {
-		var key jose.JSONWebKey
-		if key.UnmarshalJSON(raw) != nil || (key.Use != "" && key.Use != "sig") {
+	for i, raw := range written.Keys {
+		var members jwk
+		_ = json.Unmarshal(raw, &members) // What is no object has no members, and is skipped for that.
+		key, err := members.signingKey()
+		if err == nil {
+			set.keys = append(set.keys, key)
 			continue
 		}
-		key = key.Public()
-		if public, ok := key.Key.(*rsa.PublicKey); !key.Valid() || (ok && public.N.BitLen() < minRSABits) {
-			continue
+		id := fmt.Sprintf("%.80s", members.text("kid"))
+		if id == "" {
+			id = fmt.Sprint("#", i+1)
 		}
-		if thumbprint, err := key.Thumbprint(crypto.SHA256); err == nil {
-			keys = append(keys, signingKey{key, string(thumbprint)})
+		set.skipped = append(set.skipped, SkippedKey{id, err.Error(), errors.Is(err, errForEncryption)})
+	}
+	switch {
+	case len(set.keys) > 0:
+		return set, nil
+	case len(set.skipped) > 0:
+		return set, fmt.Errorf("%w; %v", errNoKeys, set.skipped[0])
+	}
+	return set, errNoKeys
+}
+
+// jwk is the members of one JSON Web Key.
+type jwk map[string]json.RawMessage
+
+// text returns a member that is no string as it was written.
+func (k jwk) text(name string) (text string) {
+	if json.Unmarshal(k[name], &text) != nil {
+		return string(k[name])
+	}
+	return text
+}
+
+var errForEncryption = errors.New("it is for encryption")
+
+func (k jwk) signingKey() (signingKey, error) {
+	key := signingKey{id: k.text("kid"), algorithm: k.text("alg")}
+	switch use := strings.ToLower(k.text("use")); {
+	case use == "enc":
+		return key, errForEncryption
+	case use != "" && use != "sig":
+		return key, fmt.Errorf("its use is %.20q, not sig", use)
+	}
+	public, err := k.publicKey()
+	if err != nil {
+		return key, err
+	}
+	var algorithms []string
+	switch public := public.Key.(type) {
+	case *rsa.PublicKey:
+		if bits := public.N.BitLen(); bits < minRSABits {
+			return key, fmt.Errorf("it has %d bits, and RSA needs %d", bits, minRSABits)
 		}
+		algorithms = []string{"RS256", "RS384", "RS512", "PS256", "PS384", "PS512"}
+	case *ecdsa.PublicKey:
+		algorithms = []string{fmt.Sprint("ES", min(public.Params().BitSize, 512))}
+	case ed25519.PublicKey:
+		algorithms = []string{"EdDSA"}
 	}
-	if len(keys) == 0 {
-		return nil, errNoKeys
+	if key.algorithm != "" && !slices.Contains(algorithms, key.algorithm) {
+		return key, fmt.Errorf("its algorithm is %.20q, and such a key signs with %s", key.algorithm, strings.Join(algorithms, ", "))
 	}
-	return keys, nil
+	thumbprint, err := public.Thumbprint(crypto.SHA256)
+	key.public, key.thumbprint = public.Key, string(thumbprint)
+	return key, err
 }
 
-var errNoKeys = errors.New("holds no usable signing key: each is damaged, for encryption, or not RSA (2048 bits or more), ECDSA or Ed25519")
+// toBase64URL mends numbers that an issuer has written in ordinary base64.
+var toBase64URL = strings.NewReplacer("+", "-", "/", "_", "=", "")
 
-// remoteKeys are an issuer's published keys, fetched when logins need them.
-type remoteKeys struct {
-	issuer, keysURL string
-	client          *http.Client
-	roots           *x509.CertPool
-	plainHTTP       bool // the operator chose HTTP on loopback
-
-	mu       sync.Mutex
-	keys     []signingKey
-	fetched  time.Time     // the last success
-	tried    time.Time     // the end of the last fetch
-	err      error         // of the last fetch
-	fetching chan struct{} // closed when the fetch in progress ends
-}
-
-func newRemoteKeys(options config.JWT, roots *tlslayer.Trust) (*remoteKeys, error) {
-	first := cmp.Or(options.KeysURL, options.Issuer)
-	r := &remoteKeys{issuer: options.Issuer, keysURL: options.KeysURL, plainHTTP: strings.HasPrefix(first, "http://")}
-	if err := r.checkURL(first); err != nil {
-		return nil, fmt.Errorf("cannot fetch keys: %w; give an https:// URL or a file for them", err)
+// publicKey shows the library only the members that make up the key (RFC 7638 section 3.2).
+// It would refuse a key over the others, such as a certificate or a thumbprint that nothing here uses.
+func (k jwk) publicKey() (key jose.JSONWebKey, err error) {
+	kind := k.text("kty")
+	names, known := map[string][]string{"RSA": {"n", "e"}, "EC": {"crv", "x", "y"}, "OKP": {"crv", "x"}}[kind]
+	if !known {
+		return key, fmt.Errorf("its type is %.20q, not RSA, EC or OKP", kind)
 	}
-	tlsConfig := tlslayer.ClientConfig("", roots, nil) // The transport sets the name.
-	r.roots = tlsConfig.RootCAs
-	r.client = &http.Client{
-		Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: tlsConfig, TLSHandshakeTimeout: fetchTimeout, DisableKeepAlives: true},
-		CheckRedirect: func(request *http.Request, earlier []*http.Request) error {
-			if len(earlier) > maxRedirects {
-				return errors.New("too many redirects")
-			}
-			return r.checkURL(request.URL.String())
-		},
-	}
-	return r, nil
-}
-
-func (r *remoteKeys) checkURL(text string) error {
-	u, err := url.Parse(text)
-	if err != nil || u.User != nil {
-		return errors.New("the URL is malformed or holds a password")
-	}
-	address, _ := netip.ParseAddr(u.Hostname())
-	loopback := address.IsLoopback() || u.Hostname() == "localhost"
-	if (u.Scheme == "https" && u.Hostname() != "") || (u.Scheme == "http" && loopback && r.plainHTTP) {
-		return nil
-	}
-	return fmt.Errorf("%.200q is not an https:// URL", text)
-}
-
-// takeOver starts with the keys that old, which may be nil, has fetched from the same place
-// under the same trust. They are renewed at the next login.
-func (r *remoteKeys) takeOver(old *remoteKeys) {
-	if old == nil || r.issuer != old.issuer || r.keysURL != old.keysURL || !r.roots.Equal(old.roots) {
-		return
-	}
-	old.mu.Lock()
-	defer old.mu.Unlock()
-	r.keys, r.fetched = old.keys, old.fetched
-}
-
-// cached returns the keys at hand, and has old ones renewed in the background.
-func (r *remoteKeys) cached() []signingKey {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	age := time.Since(r.fetched)
-	if age > keysUsableFor {
-		return nil
-	}
-	if age > keysFreshFor || r.tried.IsZero() {
-		r.startFetch()
-	}
-	return r.keys
-}
-
-// refreshed returns the result of a fetch that is at most fetchInterval old.
-func (r *remoteKeys) refreshed(ctx context.Context) ([]signingKey, error) {
-	r.mu.Lock()
-	r.startFetch()
-	fetching := r.fetching
-	r.mu.Unlock()
-	if fetching != nil {
-		select {
-		case <-fetching:
-		case <-ctx.Done():
-			return nil, fmt.Errorf("%w: waiting for the issuer's keys: %w", auth.ErrUnavailable, ctx.Err())
+	required := map[string]string{"kty": kind}
+	for _, name := range names {
+		if required[name] = toBase64URL.Replace(k.text(name)); required[name] == "" {
+			return key, fmt.Errorf("it lacks the member %q", name)
 		}
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.keys, r.err
-}
-
-// startFetch needs r.mu. The fetch serves every client, so none of them can cancel it.
-func (r *remoteKeys) startFetch() {
-	if r.fetching != nil || time.Since(r.tried) < fetchInterval {
-		return
+	document, err := json.Marshal(required)
+	if err == nil {
+		err = key.UnmarshalJSON(document)
 	}
-	r.fetching = make(chan struct{})
-	go func() {
-		keys, err := r.fetch()
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		r.tried, r.err = time.Now(), err
-		if err == nil || errors.Is(err, errNoKeys) { // an issuer may withdraw every key
-			r.keys, r.fetched = keys, r.tried
-		}
-		close(r.fetching)
-		r.fetching = nil
-	}()
-}
-
-func (r *remoteKeys) fetch() ([]signingKey, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), fetchTimeout)
-	defer cancel()
-	keysURL := r.keysURL
-	if keysURL == "" {
-		var err error
-		if keysURL, err = r.discover(ctx); err != nil {
-			return nil, err
-		}
+	switch {
+	case errors.Is(err, jose.ErrUnsupportedKeyType) && kind == "RSA":
+		return key, fmt.Errorf("it has more than the limit of %d bits", jose.MaxRSAModulusBits)
+	case errors.Is(err, jose.ErrUnsupportedKeyType):
+		return key, fmt.Errorf("its curve is %.20q, not P-256, P-384, P-521 or Ed25519", required["crv"])
+	case err != nil:
+		return key, fmt.Errorf("it is damaged: %.200s", strings.TrimPrefix(err.Error(), "go-jose/go-jose: "))
 	}
-	document, err := r.get(ctx, keysURL)
-	if err != nil {
-		return nil, err
-	}
-	keys, err := parseKeys(document)
-	if err != nil {
-		return nil, fmt.Errorf("%w: %q %w", auth.ErrMisconfigured, keysURL, err)
-	}
-	return keys, nil
-}
-
-// discover follows OpenID Connect Discovery section 4.
-func (r *remoteKeys) discover(ctx context.Context) (keysURL string, err error) {
-	location := strings.TrimSuffix(r.issuer, "/") + "/.well-known/openid-configuration"
-	document, err := r.get(ctx, location)
-	if err != nil {
-		return "", err
-	}
-	var provider struct {
-		Issuer  string `json:"issuer"`
-		KeysURL string `json:"jwks_uri"`
-	}
-	if err := json.Unmarshal(document, &provider); err != nil {
-		return "", fmt.Errorf("%w: %q is not an OpenID configuration", auth.ErrMisconfigured, location)
-	}
-	if provider.Issuer != r.issuer {
-		return "", fmt.Errorf("%w: the issuer calls itself %.200q, not %q", auth.ErrMisconfigured, provider.Issuer, r.issuer)
-	}
-	if err := r.checkURL(provider.KeysURL); err != nil {
-		return "", fmt.Errorf("%w: the issuer's jwks_uri: %w", auth.ErrMisconfigured, err)
-	}
-	return provider.KeysURL, nil
-}
-
-func (r *remoteKeys) get(ctx context.Context, location string) ([]byte, error) {
-	fail := func(kind, cause error) ([]byte, error) {
-		return nil, fmt.Errorf("%w: fetching %q: %w", kind, location, cause)
-	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, location, nil)
-	if err != nil {
-		return fail(auth.ErrMisconfigured, err)
-	}
-	response, err := r.client.Do(request)
-	if errors.As(err, new(*tls.CertificateVerificationError)) {
-		return fail(auth.ErrMisconfigured, errors.Unwrap(err))
-	}
-	if err != nil {
-		return fail(auth.ErrUnavailable, errors.Unwrap(err))
-	}
-	defer response.Body.Close()
-	if status := response.StatusCode; status >= http.StatusInternalServerError || status == http.StatusTooManyRequests {
-		return fail(auth.ErrUnavailable, fmt.Errorf("HTTP status %d", status))
-	} else if status != http.StatusOK {
-		return fail(auth.ErrMisconfigured, fmt.Errorf("HTTP status %d", status))
-	}
-	document, err := io.ReadAll(io.LimitReader(response.Body, maxDocumentBytes+1))
-	if err != nil {
-		return fail(auth.ErrUnavailable, err)
-	}
-	if len(document) > maxDocumentBytes {
-		return fail(auth.ErrMisconfigured, errors.New("larger than the limit of 1 MiB"))
-	}
-	return document, nil
+	return key, nil
 }

@@ -11,6 +11,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/go-jose/go-jose/v4"
+
 	"github.com/amqp-gw/amqp-gw/internal/auth"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/test/authtest"
@@ -47,7 +49,7 @@ func TestLimitsOnTheTimesOfTokens(t *testing.T) {
 			site := &issuerInMemory{keys: keys}
 			tokens := authtest.Must(load(config.JWT{Issuer: issuer.URL, KeysURL: issuer.URL, Audiences: []string{peers.Audience}}))
 			a := authtest.Route(auth.Options{Tokens: tokens})
-			tokens.remote.client.Transport = site
+			tokens.all[0].remote.client.Transport = site
 			return try(site, func(token string) error {
 				defer synctest.Wait()
 				_, err := authtest.Plain(t, a, "", token)
@@ -87,10 +89,10 @@ func TestLimitsOnTheTimesOfTokens(t *testing.T) {
 func FuzzKeySet(f *testing.F) {
 	f.Add([]byte(peers.StartIssuer(f).Keys(f)))
 	f.Fuzz(func(t *testing.T, document []byte) {
-		keys, _ := parseKeys(document)
-		for _, key := range keys {
-			if !key.IsPublic() {
-				t.Errorf("kept a %T", key.Key)
+		set, _ := parseKeys(document)
+		for _, key := range set.keys {
+			if !(&jose.JSONWebKey{Key: key.public}).IsPublic() {
+				t.Errorf("kept a %T", key.public)
 			}
 		}
 	})

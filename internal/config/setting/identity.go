@@ -2,7 +2,9 @@ package setting
 
 // The names for token issuers and directories.
 var (
+	Issuers          = Name{"ISSUERS"}
 	JWTAudience      = Name{"JWT_AUDIENCE"}
+	JWTBearerFile    = Name{"JWT_BEARER_FILE"}
 	JWTCA            = Name{"JWT_CA"}
 	JWTIssuer        = Name{"JWT_ISSUER"}
 	JWTJWKSFile      = Name{"JWT_JWKS_FILE"}
