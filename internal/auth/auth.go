@@ -63,6 +63,7 @@ type Options struct {
 	Users           Accounts
 	Directory       Directory
 	Tokens          Issuer
+	IssuerLabels    []string           // of the further issuers among Tokens
 	CertificateName tlslayer.NameField // where EXTERNAL finds the name
 	Anonymous       bool
 

@@ -46,9 +46,9 @@ func usersOf(t testing.TB, changes ...users.Change) *users.File {
 	return authtest.Must(users.Load(writeUsers(t, changes...)))
 }
 
-func load(settings config.JWT) (*jwt.Issuer, error) {
+func load(settings config.JWT) (*jwt.Issuers, error) {
 	var l loader.Loader
-	return jwt.New(&l, new(loader.Files[*jwt.KeyFile]), settings, nil), l.Err()
+	return jwt.New(&l, new(loader.Files[*jwt.KeySet]), config.Identity{JWT: settings}, nil, nil), l.Err()
 }
 
 func certified(name string, units ...string) auth.Peer {

@@ -63,10 +63,20 @@ func (a *Authenticator) prefix(kind Kind) string {
 	return ""
 }
 
-// qualify checks what a source has said and adds the source's prefix. A bad group
-// refuses the login, since dropping it could lift a rule that denies.
-func (a *Authenticator) qualify(identity Identity, kind Kind) (Identity, error) {
-	identity.Kind, identity.prefix = kind, a.prefix(kind)
+// qualify checks what a source has said and adds the source's prefix, unless it has one.
+func (a *Authenticator) qualify(identity Identity, kind Kind) (_ Identity, err error) {
+	if identity.isOfFurtherIssuer() {
+		return identity, nil
+	}
+	if identity, err = withPrefix(identity, kind, a.prefix(kind)); err != nil {
+		return Identity{}, err
+	}
+	return identity, a.checkIssuerPrefixes(identity)
+}
+
+// withPrefix refuses the login over a bad group, since dropping it could lift a rule that denies.
+func withPrefix(identity Identity, kind Kind, prefix string) (Identity, error) {
+	identity.Kind, identity.prefix = kind, prefix
 	if err := CheckName(identity.Name); err != nil {
 		return Identity{}, fmt.Errorf("%w: the %s's name %.80q %w", ErrDenied, kind, identity.Name, err)
 	}

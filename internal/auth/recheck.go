@@ -15,6 +15,9 @@ var ErrOtherDirectory = errors.New("another directory now checks logins")
 // peer's certificate chain.
 func (a *Authenticator) Recheck(identity Identity, peer Peer) (groups []string, err error) {
 	o := a.options
+	if err := a.checkIssuerPrefixes(identity); err != nil {
+		return nil, err
+	}
 	switch kind := identity.Kind; {
 	case len(o.Mechanisms) > 0 && identity.mechanism != "" && !slices.Contains(a.offered, identity.mechanism):
 		return nil, Denied(identity.mechanism + " is no longer offered")
@@ -30,7 +33,7 @@ func (a *Authenticator) Recheck(identity Identity, peer Peer) (groups []string, 
 		}
 		return o.Directory.Recheck(identity)
 	case kind == KindToken && o.Tokens != nil:
-		if identity.prefix != a.prefix(KindToken) {
+		if identity.prefix != a.prefix(KindToken) && !identity.isOfFurtherIssuer() {
 			return nil, Denied("the prefix of token names has changed")
 		}
 		return o.Tokens.Recheck(identity)

@@ -8,6 +8,7 @@
 //	secret      it is never shown, and also has a _FILE form
 //	needs       the setting of the same route without which it has no effect
 //	source      it turns on an identity source of this kind, of which a route may have one
+//	watch       false for a file that is read at each use, so that its changes need no reload
 //	protects    whether a misspelling of its name stops a start, where the rule in schema.go would judge wrongly
 package config
 

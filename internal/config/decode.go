@@ -14,12 +14,12 @@ import (
 )
 
 // decode fills target from entries. A setting that cannot be read is reported and keeps its default.
-func decode[T Config | Route](l *loader, target *T, entries map[string]entry) {
+func decode[T Config | Route | JWT](l *loader, target *T, entries map[string]entry) {
 	l.readSecretFiles(entries)
 	readable := map[string]string{}
 	for _, name := range slices.Sorted(maps.Keys(entries)) {
 		e := entries[name]
-		if e.broken {
+		if e.broken || isOfIssuer(name) {
 			continue
 		}
 		text, err := l.text(name, e)
@@ -40,7 +40,7 @@ func decode[T Config | Route](l *loader, target *T, entries map[string]entry) {
 	}
 }
 
-func parse[T Config | Route](target *T, values map[string]string) error {
+func parse[T Config | Route | JWT](target *T, values map[string]string) error {
 	err := env.ParseWithOptions(target, env.Options{Environment: values, FuncMap: parsers})
 	if parseErr, ok := errors.AsType[env.ParseError](err); ok {
 		return parseErr.Err

@@ -24,7 +24,7 @@ func readEnvironment(environ []string) (entries map[string]entry, unknown []unkn
 	for _, variable := range slices.Sorted(slices.Values(environ)) {
 		key, value, _ := strings.Cut(variable, "=")
 		name, ours := strings.CutPrefix(key, Prefix)
-		_, known := allSettings[name]
+		known := allSettings.has(name) || isOfIssuer(name) && !serviceLink.MatchString(name+"="+value)
 		switch {
 		case !ours:
 			if meant := suggestForWrongPrefix(key); meant.nearMiss {

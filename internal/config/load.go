@@ -33,12 +33,14 @@ func Load(environ []string) (*Config, error) {
 	c := &Config{}
 	decode(l, c, top)
 	c.Name, c.Origin = DefaultRoute, Origin{given: top}
+	l.decodeIssuers(&c.Route)
 	c.applyDefaults()
 	c.Admin.Token = Secret(strings.TrimSpace(string(c.Admin.Token))) // as HTTP does to a header
 	for _, written := range routes {
 		var route Route
 		decode(l, &route, written.origin.given)
 		route.Name, route.Hostnames, route.Origin = written.name, written.hostnames, written.origin
+		l.decodeIssuers(&route)
 		route.applyDefaults()
 		c.Routes = append(c.Routes, route)
 	}
@@ -86,7 +88,9 @@ func (l *loader) text(name string, e entry) (string, error) {
 			if !filepath.IsAbs(item) {
 				item = filepath.Join(e.folder, item)
 			}
-			l.files = append(l.files, item)
+			if kind.watched {
+				l.files = append(l.files, item)
+			}
 		}
 		if len(kind.oneOf) > 0 {
 			if item = strings.ToLower(item); !slices.Contains(kind.oneOf, item) {

@@ -16,6 +16,8 @@ import (
 type Origin struct {
 	given map[string]entry
 	route string // "gw.yaml:12: route \"a\"", or "" at the top level
+	// prefix is what the variables of a further issuer have before a setting's name.
+	prefix string
 }
 
 // entry is one setting as it was written.
@@ -57,7 +59,7 @@ func (o Origin) where(key string) string {
 	if o.route != "" {
 		return o.route + ": " + strings.ToLower(key)
 	}
-	return Prefix + key
+	return Prefix + o.prefix + key
 }
 
 // Problem puts the setting's name before each of cause's lines. It returns nil if cause is nil.

@@ -13,7 +13,7 @@ import (
 // definition is what a setting's field says about it, by its type and tags.
 type definition struct {
 	list, path, secret bool
-	protects           bool
+	protects, watched  bool
 	oneOf              []string
 	needs, source      string
 }
@@ -45,10 +45,11 @@ func schemaOf(t reflect.Type) schema {
 				oneOf:    oneOf,
 				needs:    field.Tag.Get("needs"),
 				source:   field.Tag.Get("source"),
+				watched:  field.Tag.Get("watch") != "false",
 				protects: protects(name, field),
 			}
 			if s[name].secret {
-				s[name+fileSuffix] = definition{path: true}
+				s[name+fileSuffix] = definition{path: true, watched: true}
 			}
 		}
 	}

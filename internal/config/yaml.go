@@ -98,6 +98,10 @@ func (f yamlFile) readSetting(entries map[string]entry, known schema, key, value
 		f.problem(f.at(key), fmt.Sprintf("unknown key %.64q%s", key.Value, strings.ToLower(meant.hint(""))))
 		return
 	}
+	if name == issuersKey {
+		f.issuers(entries, key, value)
+		return
+	}
 	items, ok := f.scalars(key, value, kind.list)
 	entries[name] = entry{items: items, where: f.at(key) + ": " + key.Value, folder: filepath.Dir(f.path), broken: !ok}
 }

@@ -26,7 +26,7 @@ type Route struct {
 	tls          *tls.Config // nil without a certificate
 	upstreamCert *tls.Certificate
 	relayed      []string                    // the mechanisms to offer if Auth is nil
-	tokens       *jwt.Issuer                 // nil without an issuer
+	tokens       *jwt.Issuers                // nil without an issuer
 	sacred       *sacred.Directory           // nil without SACRED
 	health       map[string]*upstream.Health // of its brokers and SACRED servers, by URL
 }

@@ -40,7 +40,7 @@ type builder struct {
 	log          *zap.Logger
 	certificates []tls.Certificate // those of the top level
 	usersFiles   loader.Files[*users.File]
-	keyFiles     loader.Files[*jwt.KeyFile]
+	keyFiles     loader.Files[*jwt.KeySet]
 	policies     loader.Files[*policy.Policy]
 }
 
