@@ -2,6 +2,9 @@ module github.com/amqp-gw/amqp-gw
 
 go 1.26.0
 
+// Roots from before RFC 5280 have negative serial numbers. They are still in bundles, and still issue.
+godebug x509negativeserial=1
+
 // One of the JavaScript packages ships Go source.
 ignore ./test/peers/drivers/node_modules
 

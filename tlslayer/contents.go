@@ -19,6 +19,7 @@ type contents struct {
 	lists        []*x509.RevocationList
 	keys         [][]byte // DER, perhaps encrypted
 	archives     [][]byte // PKCS #12
+	unreadable   []error  // one for each certificate that is whole, and that crypto/x509 refuses
 	// stray describes something that is often given by mistake, with the fix.
 	stray string
 }
@@ -28,6 +29,8 @@ func (c *contents) lacks(wanted string) error {
 	found := c.stray
 	switch {
 	case found != "":
+	case len(c.certificates) == 0 && len(c.unreadable) > 0:
+		return fmt.Errorf("%w; have it issued again", c.unreadable[0])
 	case len(c.certificates) > 0:
 		found = "a certificate"
 	case len(c.keys) > 0:
@@ -148,6 +151,10 @@ func (c *contents) add(der []byte) error {
 		c.stray = "a certificate signing request; send that to your CA and give the certificate it returns"
 		return nil
 	}
+	if name, ok := subjectOfUnreadable(der); ok {
+		c.unreadable = append(c.unreadable, fmt.Errorf("certificate %q cannot be read (%w)", name, certificateErr))
+		return nil
+	}
 	var fields []asn1.RawValue
 	if _, err := asn1.Unmarshal(der, &fields); err != nil || len(fields) < 2 {
 		return errors.New("is damaged; copy or export it again")
@@ -168,6 +175,22 @@ func (c *contents) add(der []byte) error {
 		return fmt.Errorf("is neither a usable certificate (%w) nor a revocation list (%w); have it issued again", certificateErr, listErr)
 	}
 	return nil
+}
+
+// subjectOfUnreadable reports whether der has the outline of a certificate, which no revocation list has.
+func subjectOfUnreadable(der []byte) (name string, ok bool) {
+	var outline struct {
+		Signed struct {
+			Version                   int `asn1:"optional,explicit,default:0,tag:0"`
+			Serial, Algorithm, Issuer asn1.RawValue
+			Validity                  struct{ From, To asn1.RawValue }
+			Subject                   asn1.RawValue
+		}
+	}
+	if _, err := asn1.Unmarshal(der, &outline); err != nil || outline.Signed.Serial.Tag != asn1.TagInteger {
+		return "", false
+	}
+	return subject(&x509.Certificate{RawSubject: outline.Signed.Subject.FullBytes}), true
 }
 
 // isVersion1List looks for the issue time where only a list without a version field has it.

@@ -1,7 +1,6 @@
 package tlslayer
 
 import (
-	"bytes"
 	"crypto"
 	"crypto/tls"
 	"crypto/x509"
@@ -18,16 +17,23 @@ const maxKeyPairBytes = 1 << 20
 // key is taken from certFile. The password opens encrypted PKCS #8 and PKCS #12.
 // An error names the file, the cause and the fix.
 func LoadKeyPair(certFile, keyFile, password string) (tls.Certificate, error) {
+	certificate, _, err := LoadKeyPairWithWarnings(certFile, keyFile, password)
+	return certificate, err
+}
+
+// LoadKeyPairWithWarnings is [LoadKeyPair], with a sentence for each certificate
+// in the files that is no part of the chain and so is left out.
+func LoadKeyPairWithWarnings(certFile, keyFile, password string) (_ tls.Certificate, warnings []string, _ error) {
 	cert, err := readContents(certFile, maxKeyPairBytes)
 	if err != nil {
-		return tls.Certificate{}, err
+		return tls.Certificate{}, nil, err
 	}
 	if keyFile == "" || keyFile == certFile {
 		return pair(cert, cert, certFile, certFile, password, ownKeyLimit)
 	}
 	key, err := readContents(keyFile, maxKeyPairBytes)
 	if err != nil {
-		return tls.Certificate{}, err
+		return tls.Certificate{}, nil, err
 	}
 	return pair(cert, key, certFile, keyFile, password, ownKeyLimit)
 }
@@ -51,30 +57,35 @@ func ParseKeyPair(cert, key []byte, password string) (tls.Certificate, error) {
 	if err != nil {
 		return tls.Certificate{}, err
 	}
-	if len(key) == 0 {
-		return pair(certContents, certContents, certName, certName, password, untrustedKeyLimit)
+	keyContents, nameOfKey := certContents, certName
+	if len(key) > 0 {
+		if keyContents, err = parse(keyName, key); err != nil {
+			return tls.Certificate{}, err
+		}
+		nameOfKey = keyName
 	}
-	keyContents, err := parse(keyName, key)
-	if err != nil {
-		return tls.Certificate{}, err
-	}
-	return pair(certContents, keyContents, certName, keyName, password, untrustedKeyLimit)
+	certificate, _, err := pair(certContents, keyContents, certName, nameOfKey, password, untrustedKeyLimit)
+	return certificate, err
 }
 
-func pair(cert, key *contents, certName, keyName, password string, limit keyLimit) (tls.Certificate, error) {
-	fail := func(name string, err error) (tls.Certificate, error) {
-		return tls.Certificate{}, fmt.Errorf("%s: %w", name, err)
+func pair(cert, key *contents, certName, keyName, password string, limit keyLimit) (_ tls.Certificate, warnings []string, _ error) {
+	fail := func(name string, err error) (tls.Certificate, []string, error) {
+		return tls.Certificate{}, nil, fmt.Errorf("%s: %w", name, err)
 	}
 	keyCount := len(key.keys) + len(key.archives)
 	hasCertificate := len(cert.certificates) > 0 || (cert == key && len(cert.archives) > 0)
 	switch {
+	case len(cert.unreadable) > 0: // The chain may need it.
+		return fail(certName, fmt.Errorf("%w; have it issued again, or remove it", cert.unreadable[0]))
 	case len(cert.archives) > 0 && !hasCertificate:
 		return fail(certName, errors.New("is PKCS #12, which holds its own key; give no key file with it"))
 	case !hasCertificate && len(cert.keys) > 0 && len(key.certificates) > 0:
 		return fail(certName, fmt.Errorf("holds a private key, and %s a certificate; swap the two", keyName))
 	case !hasCertificate:
 		return fail(certName, cert.lacks("certificate"))
-	case keyCount == 0 && key.stray == "":
+	case keyCount == 0 && key.stray == "" && len(key.certificates) > 0 && cert != key:
+		return fail(keyName, errors.New("holds a certificate but no private key; name the key's file in its place"))
+	case keyCount == 0 && key.stray == "" && len(key.certificates) > 0:
 		return fail(keyName, errors.New("holds a certificate but no private key; give the key's file too, or add the key to this one"))
 	case keyCount == 0:
 		return fail(keyName, key.lacks("private key"))
@@ -92,10 +103,17 @@ func pair(cert, key *contents, certName, keyName, password string, limit keyLimi
 			certName, subject(certificates[0])))
 	}
 	result := tls.Certificate{PrivateKey: signer, Leaf: leaf}
-	for _, certificate := range chainFrom(leaf, certificates, namesIssuer) {
+	if key != cert {
+		certificates = append(certificates, key.certificates...)
+	}
+	chain := chainFrom(leaf, indexBySubject(certificates).namedIssuers)
+	for _, certificate := range chain {
 		result.Certificate = append(result.Certificate, certificate.Raw)
 	}
-	return result, nil
+	for _, problem := range key.unreadable {
+		warnings = append(warnings, problem.Error()+", and is left out")
+	}
+	return result, append(warnings, leftOut(chain, certificates)...), nil
 }
 
 // leafOf picks the key's certificate; after a renewal that kept the key, the one that lasts longest.
@@ -107,30 +125,6 @@ func leafOf(key crypto.Signer, certificates []*x509.Certificate) (leaf *x509.Cer
 		}
 	}
 	return leaf
-}
-
-// chainFrom puts each issuer after what it issued, keeps cross-signed twins, and drops the unrelated.
-func chainFrom(leaf *x509.Certificate, certificates []*x509.Certificate, issuedBy func(certificate, issuer *x509.Certificate) bool) []*x509.Certificate {
-	const maxChain = 16
-	chain := []*x509.Certificate{leaf}
-	for i := 0; i < len(chain); i++ {
-		for _, candidate := range certificates {
-			if len(chain) < maxChain && !slices.ContainsFunc(chain, candidate.Equal) && issuedBy(chain[i], candidate) {
-				chain = append(chain, candidate)
-			}
-		}
-	}
-	return chain
-}
-
-func namesIssuer(certificate, issuer *x509.Certificate) bool {
-	return bytes.Equal(certificate.RawIssuer, issuer.RawSubject)
-}
-
-// signedBy also tells apart two CAs of one name, at the cost of a signature check.
-func signedBy(certificate, issuer *x509.Certificate) bool {
-	return namesIssuer(certificate, issuer) &&
-		issuer.CheckSignature(certificate.SignatureAlgorithm, certificate.RawTBSCertificate, certificate.Signature) == nil
 }
 
 // ExpiryWarnings has a sentence for each certificate of a chain that is expired, not yet

@@ -1,7 +1,6 @@
 package tlslayer
 
 import (
-	"bytes"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/asn1"
@@ -19,6 +18,8 @@ const (
 // Trust is a set of certificate authorities and their revocation lists.
 type Trust struct {
 	authorities []*x509.Certificate
+	bySubject   bySubject
+	unreadable  []error
 	pool        *x509.CertPool
 	lists       []revocationList
 }
@@ -32,7 +33,8 @@ type revocationList struct {
 
 // LoadTrust reads CA certificates (at most 8 MiB) and revocation lists (64 MiB a file), as PEM or DER.
 // Each list must be signed by a certificate in caFile. Once a list is past its next
-// update, every certificate of its issuer is refused.
+// update, every certificate of its issuer is refused. A certificate that cannot be
+// read is left out, with one of [Trust.Warnings], so that one odd root does not spoil a bundle.
 func LoadTrust(caFile string, crlFiles ...string) (*Trust, error) {
 	c, err := readContents(caFile, maxCABytes)
 	if err != nil {
@@ -44,7 +46,7 @@ func LoadTrust(caFile string, crlFiles ...string) (*Trust, error) {
 	case len(c.certificates) == 0:
 		return nil, fmt.Errorf("%s: %w", caFile, c.lacks("CA certificate"))
 	}
-	t := &Trust{authorities: c.certificates, pool: x509.NewCertPool()}
+	t := &Trust{authorities: c.certificates, bySubject: indexBySubject(c.certificates), unreadable: c.unreadable, pool: x509.NewCertPool()}
 	for _, authority := range t.authorities {
 		t.pool.AddCert(authority)
 	}
@@ -69,12 +71,10 @@ func LoadTrust(caFile string, crlFiles ...string) (*Trust, error) {
 
 func (t *Trust) addLists(file, caFile string, lists []*x509.RevocationList) error {
 	for _, list := range lists {
-		i := slices.IndexFunc(t.authorities, func(authority *x509.Certificate) bool {
-			return bytes.Equal(authority.RawSubject, list.RawIssuer) && list.CheckSignatureFrom(authority) == nil
-		})
+		named := t.bySubject[canonicalName(list.RawIssuer)]
+		i := slices.IndexFunc(named, func(authority *x509.Certificate) bool { return list.CheckSignatureFrom(authority) == nil })
 		if i < 0 {
-			return fmt.Errorf("%s: the revocation list of %q is not signed by a CA in %s that may sign lists; add its issuer there, or fetch the list again",
-				file, list.Issuer, caFile)
+			return fmt.Errorf("%s: the revocation list of %q is not signed by a CA in %s that may sign lists; %s", file, list.Issuer, caFile, listFix(named))
 		}
 		if !isComplete(list) {
 			return fmt.Errorf("%s: is a delta or indirect revocation list, or has an unknown critical extension; give the CA's complete list", file)
@@ -83,9 +83,20 @@ func (t *Trust) addLists(file, caFile string, lists []*x509.RevocationList) erro
 		for _, entry := range list.RevokedCertificateEntries {
 			serials[entry.SerialNumber.Text(16)] = true
 		}
-		t.lists = append(t.lists, revocationList{file, t.authorities[i], list.ThisUpdate, list.NextUpdate, serials})
+		t.lists = append(t.lists, revocationList{file, named[i], list.ThisUpdate, list.NextUpdate, serials})
 	}
 	return nil
+}
+
+// listFix takes the CAs that have the name of a list's issuer.
+func listFix(named []*x509.Certificate) string {
+	switch {
+	case len(named) == 0:
+		return "add its issuer there"
+	case !slices.ContainsFunc(named, func(ca *x509.Certificate) bool { return ca.KeyUsage&x509.KeyUsageCRLSign != 0 }):
+		return "issue that CA's certificate with the key usage cRLSign"
+	}
+	return "the CA of that name there has another key, so add the one that signed, or fetch the list again"
 }
 
 // isComplete reports whether the serial numbers are all there is to understand (RFC 5280 section 5.2).
@@ -140,7 +151,7 @@ func (t *Trust) checkRevocation(chains [][]*x509.Certificate) error {
 	}
 	now := time.Now()
 	for _, chain := range chains {
-		for _, certificate := range slices.Concat(chain[:len(chain)-1], chainFrom(chain[len(chain)-1], t.authorities, signedBy)) {
+		for _, certificate := range slices.Concat(chain[:len(chain)-1], chainFrom(chain[len(chain)-1], t.bySubject.signers)) {
 			for _, list := range t.lists {
 				if err := list.check(certificate, now); err != nil {
 					return err
@@ -164,9 +175,17 @@ func (l revocationList) check(certificate *x509.Certificate, now time.Time) erro
 
 func (l revocationList) stale(now time.Time) bool { return !l.next.IsZero() && now.After(l.next) }
 
-// Warnings is [ExpiryWarnings] for the authorities and their revocation lists.
+// Warnings is [ExpiryWarnings] for the authorities and their revocation lists. It also
+// names the certificates that were left out, and tells of a file that holds no authority.
 func (t *Trust) Warnings(now time.Time) []string {
 	warnings := expiryWarnings(t.authorities, now)
+	for _, problem := range t.unreadable {
+		warnings = append(warnings, problem.Error()+", so it is left out and what it issued is not trusted")
+	}
+	if len(t.authorities) > 0 && !slices.ContainsFunc(t.authorities, func(c *x509.Certificate) bool { return c.IsCA || slices.Equal(c.RawSubject, c.RawIssuer) }) {
+		warnings = append(warnings, fmt.Sprintf("certificate %q is no CA, so it admits only itself and no renewal; give that of its issuer %q",
+			subject(t.authorities[0]), t.authorities[0].Issuer))
+	}
 	for _, l := range t.lists {
 		switch {
 		case l.stale(now):

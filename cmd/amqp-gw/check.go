@@ -107,10 +107,12 @@ func (r *checkResult) checkSacredServer(settings *config.Config) {
 	r.note(settings.Origin.Problem(setting.SacredRealm, sacred.CheckName("the realm", cmp.Or(settings.Sacred.Realm, sacred.DefaultRealm))))
 
 	l := loader.Loader{Origin: settings.Origin}
-	if l.Certificates(settings.TLS); len(r.Routes) == 0 { // A gateway's check has warned already.
-		r.Warnings = append(r.Warnings, l.Warnings...)
+	l.ServerConfig(l.Certificates(settings.TLS), l.Trust(setting.TLSClientCA, settings.TLS.ClientCA, settings.TLS.CRLFiles()...), settings.TLS)
+	for _, warning := range l.Warnings {
+		if !slices.Contains(r.Warnings, warning) { // A gateway's check may have found it already.
+			r.Warnings = append(r.Warnings, warning)
+		}
 	}
-	l.Trust(setting.TLSClientCA, settings.TLS.ClientCA, settings.TLS.CRLFiles()...)
 	r.note(l.Err())
 	_, err := sacredStoreOptions(settings)
 	r.note(err)

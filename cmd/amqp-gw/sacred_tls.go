@@ -58,6 +58,7 @@ func (s *sacredTLS) load(settings *config.Config, log *zap.Logger) error {
 	}
 	l.Warnings = nil
 	clients := l.Trust(setting.TLSClientCA, settings.TLS.ClientCA, settings.TLS.CRLFiles()...)
+	next := l.ServerConfig(certificates, clients, settings.TLS)
 	if clients != nil && settings.TLS.RequireClientCert {
 		l.Warnings = append(l.Warnings, "TLS_REQUIRE_CLIENT_CERT has no effect on a SACRED server, since gateways come without a certificate")
 	}
@@ -65,7 +66,6 @@ func (s *sacredTLS) load(settings *config.Config, log *zap.Logger) error {
 		log.Warn("check the settings", zap.String("reason", warning))
 	}
 	if l.Err() == nil {
-		next := tlslayer.ServerConfig(certificates, clients)
 		next.Certificates = certificates
 		s.current.Store(next)
 	}

@@ -13,6 +13,7 @@
 package config
 
 import (
+	"crypto/tls"
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/config/setting"
@@ -106,6 +107,15 @@ type TLS struct {
 	ClientCA          Path   `env:"TLS_CLIENT_CA"`
 	CRL               []Path `env:"TLS_CRL" needs:"TLS_CLIENT_CA"`
 	RequireClientCert bool   `env:"TLS_REQUIRE_CLIENT_CERT" needs:"TLS_CLIENT_CA"`
+	MinVersion        string `env:"TLS_MIN_VERSION" envDefault:"1.2" oneof:"1.2 1.3"`
+}
+
+// LowestVersion returns MinVersion as crypto/tls numbers it.
+func (t TLS) LowestVersion() uint16 {
+	if t.MinVersion == "1.3" {
+		return tls.VersionTLS13
+	}
+	return tls.VersionTLS12
 }
 
 // KeyFor returns the key file of Cert[i], or "" if that file holds its own key.

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 	"github.com/amqp-gw/amqp-gw/internal/textfile"
 )
 
@@ -42,6 +43,9 @@ func Load(environ []string) (*Config, error) {
 		route.Name, route.Hostnames, route.Origin = written.name, written.hostnames, written.origin
 		l.decodeIssuers(&route)
 		route.applyDefaults()
+		if !route.Origin.Given(setting.TLSMinVersion) {
+			route.TLS.MinVersion = c.TLS.MinVersion
+		}
 		c.Routes = append(c.Routes, route)
 	}
 	slices.Sort(l.files)

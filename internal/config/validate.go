@@ -110,9 +110,9 @@ func (c *Config) validateLimits(p *problems) {
 	}
 }
 
-// Routes inherit only the certificate: one tenant's accounts must not open another's broker by omission.
+// Routes inherit only the certificate and the TLS version: one tenant's accounts must not open another's broker by omission.
 func (c *Config) validateNoStrayRouteSettings(p *problems) {
-	inUse := []setting.Name{setting.TLSCert, setting.TLSKey, setting.TLSKeyPassword}
+	inUse := []setting.Name{setting.TLSCert, setting.TLSKey, setting.TLSKeyPassword, setting.TLSMinVersion}
 	if c.Origin.Given(setting.SacredStore) { // the same settings serve `sacred serve`
 		inUse = append(inUse, setting.SacredRealm)
 	}

@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 )
@@ -21,6 +22,9 @@ func (r *Route) validate(c *Config) error {
 func (r *Route) validateTLS(p *problems, c *Config) {
 	if certs, keys := len(r.TLS.Cert), len(r.TLS.Key); certs > 0 && keys > 0 && certs != keys {
 		p.add(setting.TLSKey, fmt.Sprintf("names %d files and TLS_CERT %d; give one key for each certificate, in the same order", keys, certs))
+	}
+	if r.TLS.RequireClientCert && !slices.ContainsFunc(c.Listen, func(l Listener) bool { return l.Scheme != "ws" }) {
+		p.add(setting.TLSRequireClientCert, "could admit nobody, as ws:// has no TLS; use wss:// in LISTEN")
 	}
 	if c.Origin.Given(setting.TLSCert) {
 		return

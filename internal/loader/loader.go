@@ -3,7 +3,10 @@ package loader
 
 import (
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
+	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -20,7 +23,8 @@ type Loader struct {
 	Warnings []string
 
 	trusts   Files[*tlslayer.Trust]
-	keyPairs Files[*tls.Certificate]
+	keyPairs Files[*keyPair]
+	triedCAs []*tlslayer.Trust
 }
 
 // Check notes a problem with a setting, and reports whether there was none.
@@ -41,26 +45,42 @@ func (l *Loader) Warn(name setting.Name, warnings ...string) {
 // Err returns every problem so far, one a line, or nil.
 func (l *Loader) Err() error { return errors.Join(l.Problems...) }
 
-// KeyPair returns nil if no file is named, or it is faulty.
+// keyPair is a certificate that has been through a handshake, and what is left out of its chain.
+type keyPair struct {
+	certificate tls.Certificate
+	warnings    []string
+}
+
+// KeyPair loads a certificate that the gateway shows to a server. It returns nil if no file is named, or it is faulty.
 func (l *Loader) KeyPair(name setting.Name, certFile, keyFile config.Path, password config.Secret) *tls.Certificate {
+	return l.keyPair(name, certFile, keyFile, password, x509.ExtKeyUsageClientAuth)
+}
+
+func (l *Loader) keyPair(name setting.Name, certFile, keyFile config.Path, password config.Secret, usage x509.ExtKeyUsage) *tls.Certificate {
 	if certFile == "" {
 		return nil
 	}
-	certificate, err := l.keyPairs.Load(key(string(certFile), string(keyFile), string(password)), func(string) (*tls.Certificate, error) {
-		certificate, err := tlslayer.LoadKeyPair(string(certFile), string(keyFile), string(password))
-		return &certificate, err
+	pair, err := l.keyPairs.Load(key(string(certFile), string(keyFile), string(password)), func(string) (*keyPair, error) {
+		certificate, warnings, err := tlslayer.LoadKeyPairWithWarnings(string(certFile), string(keyFile), string(password))
+		if err != nil {
+			return nil, err
+		}
+		if err := tryKeyPair(certificate); err != nil {
+			return nil, fmt.Errorf("%s: %w", certFile, err)
+		}
+		return &keyPair{certificate, warnings}, nil
 	})
 	if !l.Check(name, err) {
 		return nil
 	}
-	l.Warn(name, tlslayer.ExpiryWarnings(*certificate, time.Now())...)
-	return certificate
+	l.Warn(name, slices.Concat(tlslayer.ExpiryWarnings(pair.certificate, time.Now()), pair.warnings, reviewChain(chainOf(pair.certificate), usage))...)
+	return &pair.certificate
 }
 
 // Certificates returns those of TLS_CERT that could be loaded.
 func (l *Loader) Certificates(settings config.TLS) (certificates []tls.Certificate) {
 	for i, certFile := range settings.Cert {
-		if certificate := l.KeyPair(setting.TLSCert, certFile, settings.KeyFor(i), settings.KeyPassword); certificate != nil {
+		if certificate := l.keyPair(setting.TLSCert, certFile, settings.KeyFor(i), settings.KeyPassword, x509.ExtKeyUsageServerAuth); certificate != nil {
 			certificates = append(certificates, *certificate)
 		}
 	}

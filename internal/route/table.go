@@ -69,7 +69,7 @@ func Load(settings *config.Config, previous *Table, log *zap.Logger) (*Table, er
 		return nil, err
 	}
 	t.Warnings = b.Warnings
-	t.setUpTLS(b.certificates)
+	b.setUpTLS()
 	return t, nil
 }
 

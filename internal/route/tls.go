@@ -3,6 +3,8 @@ package route
 import (
 	"cmp"
 	"crypto/tls"
+	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -15,38 +17,64 @@ import (
 // serverTLS gives a route its own certificates or else the top level's, and its CA for clients.
 func (b *builder) serverTLS(r *Route) {
 	r.certificates = b.certificates
-	if r.Name != config.DefaultRoute || len(r.Hostnames) > 0 {
-		if own := b.Certificates(r.TLS); len(own) > 0 {
-			r.certificates = own
-		}
+	if (r.Name != config.DefaultRoute || len(r.Hostnames) > 0) && len(r.TLS.Cert) > 0 {
+		r.certificates = b.Certificates(r.TLS)
 	}
 	r.ClientCA = b.Trust(setting.TLSClientCA, r.TLS.ClientCA, r.TLS.CRLFiles()...)
-	r.tls = b.table.serverConfig(r.certificates, r.ClientCA)
+	r.tls = b.serverConfig(r.certificates, r.ClientCA, r.TLS)
+	for _, hostname := range r.Hostnames {
+		if r.tls != nil && isDialled(hostname) && !slices.ContainsFunc(r.certificates, func(c tls.Certificate) bool { return covers(c, hostname) }) {
+			b.Warn(setting.TLSCert, fmt.Sprintf("no certificate of the route covers its hostname %q, so a client that dials that name refuses the gateway", hostname))
+		}
+	}
+}
+
+// isDialled tells a DNS name from one such as vhost:orders, which clients give only inside TLS.
+func isDialled(hostname string) bool {
+	host := config.CanonicalHost(hostname)
+	return strings.Contains(host, ".") && !strings.Contains(host, ":")
+}
+
+// covers takes a wildcard as covered if any name beneath it is.
+func covers(c tls.Certificate, hostname string) bool {
+	host := config.CanonicalHost(hostname)
+	if suffix, wildcard := strings.CutPrefix(host, "*"); wildcard {
+		return slices.ContainsFunc(c.Leaf.DNSNames, func(name string) bool { return strings.HasSuffix(strings.ToLower(name), suffix) })
+	}
+	return c.Leaf.VerifyHostname(host) == nil
 }
 
 // serverConfig returns nil without a certificate.
-func (t *Table) serverConfig(certificates []tls.Certificate, clients *tlslayer.Trust) *tls.Config {
-	if len(certificates) == 0 {
-		return nil
+func (b *builder) serverConfig(certificates []tls.Certificate, clients *tlslayer.Trust, settings config.TLS) *tls.Config {
+	c := b.ServerConfig(certificates, clients, settings)
+	if c != nil {
+		c.WrapSession, c.UnwrapSession = b.table.tickets.EncryptTicket, b.table.tickets.DecryptTicket
 	}
-	c := tlslayer.ServerConfig(certificates, clients)
-	c.WrapSession, c.UnwrapSession = t.tickets.EncryptTicket, t.tickets.DecryptTicket
 	return c
 }
 
-func (t *Table) setUpTLS(certificates []tls.Certificate) {
+func (b *builder) setUpTLS() {
+	t, certificates := b.table, b.certificates
 	for _, r := range t.Routes {
 		if len(certificates) == 0 {
 			certificates = r.certificates
 		}
 	}
-	if t.fallbackTLS = t.serverConfig(certificates, nil); t.fallbackTLS == nil {
+	if t.fallbackTLS = b.serverConfig(certificates, nil, t.Settings.TLS); t.fallbackTLS == nil {
 		return
 	}
 	t.fallbackTLS = t.TLSOf(t.Default)
 	t.TLS = &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 		return t.TLSOf(t.Choose(hello.ServerName, "")), nil
 	}}
+}
+
+// CheckTLSVersion judges a client whose handshake may have followed the settings of another route, or earlier ones.
+func (r *Route) CheckTLSVersion(state *tls.ConnectionState) error {
+	if state != nil && state.Version < r.TLS.LowestVersion() {
+		return errors.New("this route needs TLS " + r.TLS.MinVersion)
+	}
+	return nil
 }
 
 // TLSOf returns the configuration for a client of a route, which may be nil.
