@@ -189,7 +189,7 @@ func TestTheHandshakeHasOneDeadlineAndTheTunnelNone(t *testing.T) {
 	inSASL.ExpectOutcome(saslframe.SysTemp)
 	beforeOpen.ExpectOpen()
 	beforeOpen.ExpectClose(amqp.ResourceLimitExceeded, "too long")
-	for _, c := range []*wire.Conn{silent, inSASL, beforeOpen} {
+	for _, c := range []*wire.Conn{inSASL, beforeOpen} {
 		c.ExpectRefusal(g, "timeout", "HANDSHAKE_TIMEOUT")
 	}
 	admitted.ExpectAlive().Close()

@@ -2,12 +2,14 @@ package test
 
 import (
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"io"
 	"net"
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/amqp-gw/amqp-gw/header"
 	"github.com/amqp-gw/amqp-gw/internal/devca"
@@ -65,6 +67,38 @@ func TestProbeOfTheGateway(t *testing.T) {
 		"unknown CA":     {[]string{g.URL}, 1, `FAILED tls.*certificate CN=localhost.*--ca`},
 		"another name":   {[]string{g.URL, ca, "--server-name", "elsewhere.test"}, 1, `FAILED tls.*--server-name`},
 		"without TLS":    {[]string{g.URLs[1]}, 1, `FAILED sasl.*--header-tls`},
+	})
+}
+
+func TestProbeNamesAFixOnlyForTheCauseThatItCures(t *testing.T) {
+	t.Parallel()
+	ca, yesterday := devca.New("root"), time.Now().Add(-24*time.Hour)
+	serve := func(certificate *devca.Certificate, config *tls.Config) string {
+		config.Certificates, config.ClientCAs = []tls.Certificate{certificate.TLS()}, ca.Pool()
+		return "amqps://" + peers.Serve(t, func(_ context.Context, conn net.Conn) {
+			_ = tls.Server(conn, config).Handshake()
+			_, _ = io.Copy(io.Discard, conn)
+		})
+	}
+	showing := func(url string, certificate *devca.Certificate) []string {
+		cert, key := peers.CertFiles(t, certificate)
+		return []string{url, "--ca", peers.CAFile(t, ca), "--cert", cert, "--key", key}
+	}
+	trusting := func(url string) []string { return []string{url, "--ca", peers.CAFile(t, ca)} }
+	strict := serve(ca.Server(), &tls.Config{ClientAuth: tls.RequireAndVerifyClientCert})
+	strict12 := serve(ca.Server(), &tls.Config{ClientAuth: tls.RequireAndVerifyClientCert, MaxVersion: tls.VersionTLS12})
+	rsaOnly := &tls.Config{MaxVersion: tls.VersionTLS12, CipherSuites: []uint16{tls.TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256}}
+	plain := peers.Serve(t, new(memqueue.Broker).ServeConn)
+	runProbes(t, "hunter2", map[string]probeCase{
+		"expired server": {trusting(serve(ca.Issue(devca.Request{NotAfter: yesterday}), new(tls.Config))), 1, `server's certificate expired at \S+ renew it\n$`},
+		"no names":       {trusting(serve(ca.Issue(devca.Request{}), new(tls.Config))), 1, `no subjectAltName`},
+		"old version":    {trusting(serve(ca.Server(), &tls.Config{MinVersion: tls.VersionTLS10, MaxVersion: tls.VersionTLS11})), 1, `neither TLS 1.2 nor 1.3`},
+		"no suite":       {trusting(serve(ca.Server(), rsaOnly)), 1, `shares no cipher suite`},
+		"none":           {trusting(strict), 1, `wants a client certificate`},
+		"none in 1.2":    {trusting(strict12), 1, `wants a client certificate`},
+		"expired client": {showing(strict, ca.Issue(devca.Request{NotAfter: yesterday})), 1, `--cert, or one of its CAs, has expired`},
+		"another CA":     {showing(strict, devca.New("other").Client("alice")), 1, `does not trust the CA`},
+		"wss, no TLS":    {[]string{"wss://" + plain}, 1, `(try|use) ws://\n$`},
 	})
 }
 

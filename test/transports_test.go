@@ -117,7 +117,7 @@ func TestWebSocketUpgrades(t *testing.T) {
 	}
 	for origin, want := range map[string]int{
 		"https://app.test": 101, "https://a.apps.test": 101,
-		"http://app.test": 403, "https://app.test:8443": 403, "https://evilapps.test": 403, "https://gw.test": 403, "null": 403,
+		"http://app.test": 403, "https://app.test:8443": 403, "https://evilapps.test": 403, "https://gw.test:8443": 403, "null": 403,
 		"https://evil.test\r\nOrigin: https://a.apps.test": 403,
 	} {
 		c, status, _ := upgrade("Origin: " + origin + "\r\n")

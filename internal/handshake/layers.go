@@ -66,12 +66,14 @@ func mismatchFix(t *route.Table, conn transport.Conn, loggedIn bool, received []
 	switch {
 	case wantsTLS && conn.TLS != nil, isHeader && layer == header.SASL && loggedIn:
 		return "no layer may come twice"
+	case wantsTLS && conn.Listener.WebSocket():
+		return "TLS cannot start inside a WebSocket; use wss:// in LISTEN"
 	case wantsTLS && t.TLS == nil:
 		return "TLS needs TLS_CERT"
 	case wantsTLS:
-		return "TLS cannot start this way here; see LISTEN"
+		return "after a protocol header, TLS must be asked for by header id 2"
 	case !isHeader:
-		return transport.ForeignFix(received, "this port in LISTEN takes AMQP 1.0 only")
+		return conn.ForeignFix(received)
 	case conn.TLS == nil && !t.Settings.AllowPlaintext:
 		return "the client must use TLS, unless ALLOW_PLAINTEXT is set"
 	}

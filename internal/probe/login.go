@@ -57,7 +57,7 @@ func (w *walk) readMechanisms(_ context.Context, step *Step) error {
 }
 
 func (w *walk) chooseMechanism(step *Step) (string, error) {
-	hasCertificate := w.secure && (w.TLS.GetClientCertificate != nil || len(w.TLS.Certificates) > 0)
+	hasCertificate := w.secure && w.hasCertificate()
 	candidates := []string{sasl.Anonymous}
 	switch {
 	case w.Mechanism != "":

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -17,6 +16,7 @@ import (
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/header"
+	"github.com/amqp-gw/amqp-gw/internal/tlsfail"
 )
 
 // maxFrame bounds what the peer may send in one frame.
@@ -25,7 +25,7 @@ const maxFrame = 64 << 10
 // Options say what to probe and as whom.
 type Options struct {
 	URL       *url.URL    // from ParseURL
-	TLS       *tls.Config // used if the URL or HeaderTLS asks for TLS
+	TLS       *tls.Config // from tlslayer.ClientConfig; used if the URL or HeaderTLS asks for TLS
 	HeaderTLS bool        // start TLS with protocol header id 2
 
 	Mechanism      string // one of Mechanisms; by default the first offered that the credentials fit
@@ -76,6 +76,8 @@ type walk struct {
 	conn    net.Conn // the innermost layer so far
 	secure  bool
 	offered []string
+
+	askedForCertificate bool // by the peer, in the TLS handshake
 }
 
 type stage struct {
@@ -145,36 +147,79 @@ func (w *walk) exchangeHeader(layer header.Layer) error {
 
 func (w *walk) explain(err error) (cause, fix string) {
 	mismatch, isMismatch := errors.AsType[*header.MismatchError](err)
-	network, isNetwork := errors.AsType[*net.OpError](err)
 	switch {
 	case errors.Is(err, context.Canceled):
 		return "interrupted", ""
 	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, os.ErrDeadlineExceeded):
-		return "no answer in time", "check the host, the port and any firewall, or raise --timeout"
+		if w.socket == nil {
+			return "no answer in time", "check the host, the port and any firewall, or raise --timeout"
+		}
+		return "no answer in time", "the peer took the connection, and is slow or waits for another protocol; check the URL's scheme and port, or raise --timeout"
 	case isMismatch:
 		fix = w.mismatchFix(mismatch)
 	case errors.Is(err, syscall.ECONNREFUSED):
 		fix = "nothing listens there; check the host and the port"
-	case errors.As(err, new(x509.UnknownAuthorityError)):
-		fix = "name the certificate's authority with --ca"
-	case errors.As(err, new(x509.HostnameError)):
-		fix = "use one of the certificate's names in the URL or in --server-name"
+	case errors.As(err, new(*tls.CertificateVerificationError)):
+		fix = tlsfail.ServerCertificateFix(err, "--ca", "the URL or in --server-name")
 	case errors.As(err, new(tls.RecordHeaderError)):
-		fix = "that port does not start with TLS; try amqp://, with or without --header-tls"
-	case isNetwork && network.Op == "remote error": // a TLS alert
-		fix = "the peer ended TLS; it may want a client certificate (--cert), or another one"
+		if fix = "that port does not start with TLS; try " + w.otherScheme(); !isWebSocket(w.URL) {
+			fix += ", with or without --header-tls"
+		}
+		if w.HeaderTLS {
+			fix = "the peer agreed to TLS, and then sent something else"
+		}
+	case tlsfail.Alert(err) != "":
+		fix = w.alertFix(tlsfail.Alert(err))
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, syscall.ECONNRESET):
-		if !w.secure && w.offered == nil {
-			fix = "if that is a TLS port, use amqps://"
+		switch {
+		case w.secure || w.offered != nil:
+		case w.URL.Scheme == "amqps" || w.URL.Scheme == "wss":
+			fix = "if that port does not start with TLS, use " + w.otherScheme()
+		case !w.HeaderTLS:
+			fix = "if that is a TLS port, use " + w.otherScheme()
 		}
 		return "the peer dropped the connection", fix
 	}
 	return err.Error(), fix
 }
 
+// otherScheme returns the URL's scheme with TLS taken away or added.
+func (w *walk) otherScheme() string {
+	return map[string]string{"amqp": "amqps://", "amqps": "amqp://", "ws": "wss://", "wss": "ws://"}[w.URL.Scheme]
+}
+
+func (w *walk) hasCertificate() bool {
+	return w.TLS.GetClientCertificate != nil
+}
+
+// alertFix takes the name of the alert with which the peer ended TLS.
+func (w *walk) alertFix(alert string) string {
+	switch {
+	case alert == "protocol version not supported":
+		return "the peer has neither TLS 1.2 nor 1.3 turned on"
+	case alert == "unrecognized name":
+		return "the peer does not serve this name; give another with --server-name"
+	case alert == "handshake failure" && !w.askedForCertificate:
+		return "the peer shares no cipher suite or curve with the probe, or has no certificate for this name"
+	case !strings.Contains(alert, "certificate") && alert != "handshake failure":
+		return ""
+	case !w.hasCertificate():
+		return "the peer wants a client certificate; give one with --cert"
+	case alert == "expired certificate":
+		return "the certificate in --cert, or one of its CAs, has expired or is not yet valid"
+	case alert == "unknown certificate authority":
+		return "the peer does not trust the CA of the certificate in --cert; use another, or add its intermediates to the file"
+	}
+	return "the peer refuses the certificate in --cert; its log should say why"
+}
+
 func (w *walk) mismatchFix(mismatch *header.MismatchError) string {
 	layer, isAMQP := header.Parse(mismatch.Received)
 	switch {
+	case header.StartsHTTP(mismatch.Received) && !isWebSocket(w.URL):
+		return "that port speaks HTTP; if it takes AMQP over WebSocket, use the scheme ws:// or wss://"
+	case header.Describe(mismatch.Received) == "a TLS alert" && !w.secure:
+		return "that port starts with TLS; use " + w.otherScheme()
 	case !isAMQP:
 		return "check the URL's scheme and port, and that the peer has AMQP 1.0 turned on"
 	case mismatch.Want == header.TLS:

@@ -45,7 +45,14 @@ func (w *walk) askForTLS(_ context.Context, step *Step) error {
 }
 
 func (w *walk) startTLS(ctx context.Context, step *Step) error {
-	conn := tls.Client(w.conn, w.TLS)
+	config := w.TLS.Clone()
+	config.GetClientCertificate = func(request *tls.CertificateRequestInfo) (*tls.Certificate, error) {
+		if w.askedForCertificate = true; w.TLS.GetClientCertificate != nil {
+			return w.TLS.GetClientCertificate(request)
+		}
+		return new(tls.Certificate), nil
+	}
+	conn := tls.Client(w.conn, config)
 	if err := conn.HandshakeContext(ctx); err != nil {
 		if unverified, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 			step.Certificates = describeChain(unverified.UnverifiedCertificates)
@@ -87,10 +94,23 @@ func (w *walk) upgrade(ctx context.Context, step *Step) error {
 		response.Body.Close()
 	}
 	if err != nil {
-		step.Fix = "check the URL's scheme, port and path"
+		step.Fix = upgradeFix(response)
 		return err
 	}
 	w.conn = websocket.NetConn(ctx, conn, websocket.MessageBinary)
 	step.Result = "subprotocol " + cmp.Or(conn.Subprotocol(), "not named")
 	return nil
+}
+
+// upgradeFix takes the answer to an upgrade that failed. Without one, the network's error says more.
+func upgradeFix(response *http.Response) string {
+	switch {
+	case response == nil, response.StatusCode == http.StatusSwitchingProtocols:
+		return ""
+	case response.StatusCode == http.StatusUnauthorized, response.StatusCode == http.StatusForbidden:
+		return "the peer, or a proxy before it, does not admit this request; its log should say why"
+	case response.StatusCode >= http.StatusInternalServerError:
+		return "the peer, or a server behind it, has a fault; its log should name it"
+	}
+	return "check the URL's scheme, port and path"
 }

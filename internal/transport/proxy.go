@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 
 	"github.com/pires/go-proxyproto"
 
@@ -34,8 +35,14 @@ func (c Conn) ReadProxyHeader(balancers []config.Network) (Conn, error) {
 		return c, err
 	}
 	proxied, err := parseProxyHeader(c.Stream)
-	if err != nil {
-		return c, &refusal.Error{Kind: refusal.Proxy, Cause: fmt.Errorf("its address is in PROXY_FROM, so a PROXY header must come first: %w", err)}
+	switch {
+	case errors.Is(err, errNoProxyHeader):
+		err = fmt.Errorf("its address is in PROXY_FROM, so %w; have the balancer send one, or take the address off the list", err)
+	case err != nil:
+		err = fmt.Errorf("the PROXY header from this balancer in PROXY_FROM cannot be read: %w", err)
+	}
+	if c.proxied = true; err != nil {
+		return c, &refusal.Error{Kind: refusal.Proxy, Cause: err}
 	}
 	// Where the header names no client, as in a balancer's health check, the socket's address stands.
 	if source, destination, ok := proxied.TCPAddrs(); ok && proxied.Command.IsProxy() {
@@ -54,8 +61,28 @@ func parseProxyHeader(s *stream.Stream) (*proxyproto.Header, error) {
 	if _, err := io.ReadFull(s, raw); err != nil {
 		return nil, err
 	}
-	return proxyproto.Read(bufio.NewReaderSize(bytes.NewReader(raw), size))
+	raw = inOneFamily(raw)
+	return proxyproto.Read(bufio.NewReaderSize(bytes.NewReader(raw), len(raw)))
 }
+
+// inOneFamily rewrites a version 1 line that has an IPv4 and an IPv6 address, with the IPv4 one mapped to IPv6. The
+// specification forbids such a line, but nginx sends one when it has learned the client's address from a balancer before it.
+func inOneFamily(line []byte) []byte {
+	fields := strings.Split(string(line), " ")
+	if len(fields) != 6 || fields[0] != "PROXY" || fields[1] != "TCP4" && fields[1] != "TCP6" ||
+		strings.Contains(fields[2], ":") == strings.Contains(fields[3], ":") {
+		return line
+	}
+	fields[1] = "TCP6"
+	for i := 2; i <= 3; i++ {
+		if !strings.Contains(fields[i], ":") {
+			fields[i] = "::ffff:" + fields[i]
+		}
+	}
+	return []byte(strings.Join(fields, " "))
+}
+
+var errNoProxyHeader = errors.New("a PROXY header must come first")
 
 func proxyHeaderSize(s *stream.Stream) (int, error) {
 	start, err := s.Peek(header.Size)
@@ -76,7 +103,7 @@ func proxyHeaderSize(s *stream.Stream) (int, error) {
 			}
 		}
 	default:
-		return 0, errors.New("received " + header.Describe(start))
+		return 0, fmt.Errorf("%w, but it sent %s", errNoProxyHeader, header.Describe(start))
 	}
 	return 0, errors.New("the header is too long")
 }

@@ -5,10 +5,9 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
-	"os"
 
 	"github.com/amqp-gw/amqp-gw/internal/refusal"
+	"github.com/amqp-gw/amqp-gw/internal/tlsfail"
 )
 
 // MayStartTLS reports whether TLS could start now, with a configuration that may be nil.
@@ -18,23 +17,30 @@ func (c Conn) MayStartTLS(tlsConfig *tls.Config) bool {
 
 // StartTLS shakes hands as a server.
 func (c Conn) StartTLS(ctx context.Context, tlsConfig *tls.Config) (Conn, error) {
-	secured, err := c.Stream.StartTLS(ctx, func(raw net.Conn) *tls.Conn { return tls.Server(raw, tlsConfig) })
-	if errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, context.DeadlineExceeded) {
+	return c.startTLS(ctx, tlsfail.NewServer(tlsConfig))
+}
+
+func (c Conn) startTLS(ctx context.Context, server *tlsfail.Server) (Conn, error) {
+	secured, err := c.Stream.StartTLS(ctx, server.Wrap)
+	if isTimeout(err) {
 		return c, err
 	}
 	if err != nil {
-		return c, &refusal.Error{Kind: refusal.TLS, Cause: fmt.Errorf("TLS: %.600w%s", err, tlsFix(err))}
+		return c, &refusal.Error{Kind: refusal.TLS, Cause: fmt.Errorf("TLS: %w", server.Explain(err))}
 	}
 	c.Stream, c.TLS = secured, secured.TLS()
 	return c, nil
 }
 
-func tlsFix(err error) string {
-	if errors.As(err, new(*tls.CertificateVerificationError)) {
-		return "; the client's certificate must come from TLS_CLIENT_CA"
+// startPureTLS also waits for the first byte inside it.
+func (c Conn) startPureTLS(ctx context.Context, tlsConfig *tls.Config) (_ Conn, err error) {
+	server := tlsfail.NewServer(tlsConfig)
+	if c, err = c.startTLS(ctx, server); err != nil {
+		return c, err
 	}
-	if network, ok := errors.AsType[*net.OpError](err); isHangUp(err) || (ok && network.Op == "remote error") {
-		return "; the client may not trust TLS_CERT, or expect another name in it"
+	// Some libraries compare names only after the handshake, and then hang up as a probe does.
+	if _, err = c.Stream.Peek(1); tlsfail.IsHangUp(err) && server.WrongName() != "" {
+		return c, &refusal.Error{Kind: refusal.TLS, Cause: errors.New("TLS: the client hung up after the handshake; " + server.WrongName())}
 	}
-	return ""
+	return c, asProbe(err)
 }

@@ -6,19 +6,21 @@
 package transport
 
 import (
+	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/netip"
+	"os"
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/header"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/refusal"
 	"github.com/amqp-gw/amqp-gw/internal/stream"
+	"github.com/amqp-gw/amqp-gw/internal/tlsfail"
 )
 
 // LingerTime is how long a refused client has to read the reason and close.
@@ -30,7 +32,7 @@ type Peer struct {
 	Since    time.Time            // when it was accepted
 	Source   netip.AddrPort       // after any PROXY header
 	TLS      *tls.ConnectionState // nil without TLS
-	Origin   string               // of the page that opened a WebSocket
+	Origin   string               // of the page on another site that opened a WebSocket
 }
 
 // HasCertificate reports whether the client showed a certificate that was verified.
@@ -52,6 +54,7 @@ type Conn struct {
 
 	socket    net.Conn
 	webSocket net.Conn // nil without one
+	proxied   bool     // A PROXY header has been read.
 }
 
 // New reads nothing yet.
@@ -70,21 +73,24 @@ func addressOf(address net.Addr) netip.AddrPort {
 	return netip.AddrPortFrom(tcp.AddrPort().Addr().Unmap(), uint16(tcp.Port))
 }
 
-// ErrProbe is a connection that ended without having asked for anything, as a health check does.
+// ErrProbe is a connection that asked for nothing until it hung up or its time ran out, as a balancer's health check does.
 var ErrProbe = errors.New("a probe")
 
 func (c Conn) awaitFirstByte() error {
 	_, err := c.Stream.Peek(1)
-	if err != nil && isHangUp(err) {
+	return asProbe(err)
+}
+
+// asProbe takes the error of the first read in a layer.
+func asProbe(err error) error {
+	if tlsfail.IsHangUp(err) || isTimeout(err) {
 		return ErrProbe
 	}
 	return err
 }
 
-func isHangUp(err error) bool {
-	network, isNetwork := errors.AsType[*net.OpError](err)
-	return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) ||
-		(isNetwork && !network.Timeout() && (network.Op == "read" || network.Op == "write"))
+func isTimeout(err error) bool {
+	return errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, context.DeadlineExceeded)
 }
 
 // Open does what comes before the first protocol header: pure TLS, and a WebSocket.
@@ -96,14 +102,11 @@ func (c Conn) Open(ctx context.Context, tlsConfig *tls.Config, origins []string)
 	start, _ := c.Stream.Peek(1)
 	switch {
 	case header.StartsTLS(start) && c.MayStartTLS(tlsConfig):
-		if c, err = c.StartTLS(ctx, tlsConfig); err == nil {
-			err = c.awaitFirstByte()
-		}
+		c, err = c.startPureTLS(ctx, tlsConfig)
 	case c.Listener.TLS():
 		start, _ = c.Stream.Peek(header.Size)
 		_, _ = c.Stream.Write(header.TLS.Bytes()) // This is the nearest that AMQP has to "use TLS".
-		fix := ForeignFix(start, fmt.Sprintf("LISTEN makes this port %s://, so the client must use that too", c.Listener.Scheme))
-		err = &refusal.Error{Kind: refusal.Protocol, Cause: fmt.Errorf("expected a TLS handshake, received %s; %s", header.Describe(start), fix)}
+		err = &refusal.Error{Kind: refusal.Protocol, Cause: fmt.Errorf("expected a TLS handshake, received %s; %s", header.Describe(start), c.ForeignFix(start))}
 	}
 	if err == nil && c.Listener.WebSocket() {
 		return c.upgrade(origins)
@@ -111,15 +114,25 @@ func (c Conn) Open(ctx context.Context, tlsConfig *tls.Config, origins []string)
 	return c, err
 }
 
-// ForeignFix names the setting for a protocol that the gateway speaks elsewhere, or returns otherwise.
-func ForeignFix(received []byte, otherwise string) string {
+// ForeignFix says what to do about a protocol that this port does not take, or not at this point.
+func (c Conn) ForeignFix(received []byte) string {
+	_, isAMQP := header.Parse(received)
+	wantsUpgrade := bytes.HasPrefix(received, []byte("GET "))
 	switch {
+	case header.StartsPROXY(received) && c.TLS != nil:
+		return "a PROXY header must come before TLS, from a balancer in PROXY_FROM"
+	case header.StartsPROXY(received) && c.proxied:
+		return "a second one follows that of the balancer in PROXY_FROM; let only one balancer send it"
 	case header.StartsPROXY(received):
 		return "list the balancer in PROXY_FROM"
-	case header.StartsHTTP(received):
+	case wantsUpgrade && !c.Listener.WebSocket():
 		return "a WebSocket client needs a ws:// or wss:// URL in LISTEN, and health checks go to ADMIN"
+	case header.StartsHTTP(received) && !wantsUpgrade:
+		return "this port in LISTEN serves no HTTP, and health checks go to ADMIN"
+	case c.webSocket == nil && (isAMQP || wantsUpgrade || header.StartsTLS(received)):
+		return fmt.Sprintf("LISTEN makes this port %s://, so the client must use that too", c.Listener.Scheme)
 	}
-	return otherwise
+	return "this port in LISTEN takes AMQP 1.0 only"
 }
 
 // Linger closes the connection in a way that lets the client read all that was written.

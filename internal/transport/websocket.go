@@ -4,12 +4,11 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/coder/websocket"
@@ -31,18 +30,21 @@ func (c Conn) upgrade(origins []string) (Conn, error) {
 		http.Error(response, "this port takes AMQP over WebSocket", http.StatusBadRequest)
 		return c, err
 	}
-	if c.Origin = strings.Join(request.Header.Values("Origin"), ", "); !OriginAllowed(c.Origin, origins) {
+	if c.Origin = c.foreignOrigin(request); !OriginAllowed(c.Origin, origins) {
 		http.Error(response, "this origin is not allowed", http.StatusForbidden)
-		return c, &refusal.Error{Kind: refusal.Origin, Cause: fmt.Errorf("a page at %.200q tried to connect; list it in WEBSOCKET_ORIGINS if it may", c.Origin)}
+		return c, &refusal.Error{Kind: refusal.Origin, Cause: c.originProblem(request)}
 	}
 	// The library's own origin check would let in any page whose name resolves to this host.
 	conn, err := websocket.Accept(response, request, &websocket.AcceptOptions{Subprotocols: subprotocols, InsecureSkipVerify: true})
 	if err != nil {
-		return c, &refusal.Error{Kind: refusal.Protocol, Cause: fmt.Errorf("%.300w; LISTEN makes this a WebSocket port", err)}
+		if request.Header.Get("Upgrade") == "" {
+			err = errors.New("an HTTP request that asks for no WebSocket; a proxy must pass on the Upgrade and Connection headers, and health checks go to ADMIN")
+		}
+		return c, &refusal.Error{Kind: refusal.Protocol, Cause: fmt.Errorf("%.300w", err)}
 	}
 	c.webSocket = webSocket{c.socket, websocket.NetConn(context.Background(), conn, websocket.MessageBinary)}
 	c.Stream = stream.New(c.webSocket)
-	return c, nil
+	return c, c.awaitFirstByte()
 }
 
 // webSocket keeps its deadlines on the socket beneath. The library's own do not reach its
@@ -63,10 +65,10 @@ func (w webSocket) Close() error {
 // readUpgradeRequest leaves whatever follows the request in the stream.
 func (c Conn) readUpgradeRequest() (*http.Request, error) {
 	notUpgrade := func(what string) error {
-		return &refusal.Error{Kind: refusal.Protocol, Cause: fmt.Errorf("expected a WebSocket upgrade, received %s; LISTEN makes this port %s://", what, c.Listener.Scheme)}
+		return &refusal.Error{Kind: refusal.Protocol, Cause: errors.New("expected a WebSocket upgrade, received " + what)}
 	}
 	if start, _ := c.Stream.Peek(header.Size); !bytes.HasPrefix(start, []byte("GET ")) {
-		return nil, notUpgrade(header.Describe(start))
+		return nil, notUpgrade(header.Describe(start) + "; " + c.ForeignFix(start))
 	}
 	var head []byte
 	for !bytes.HasSuffix(head, []byte("\n\r\n")) && !bytes.HasSuffix(head, []byte("\n\n")) {
@@ -84,19 +86,6 @@ func (c Conn) readUpgradeRequest() (*http.Request, error) {
 	}
 	_, err = io.CopyN(io.Discard, c.Stream, int64(len(head)))
 	return request, err
-}
-
-// OriginAllowed lets in a client without an Origin, which is no browser, and the listed pages.
-func OriginAllowed(origin string, allowed []string) bool {
-	origin = strings.ToLower(origin)
-	return origin == "" || slices.ContainsFunc(allowed, func(pattern string) bool {
-		before, after, wildcard := strings.Cut(strings.ToLower(pattern), "*")
-		if !wildcard {
-			return origin == before
-		}
-		rest, ok := strings.CutPrefix(origin, before)
-		return ok && strings.HasSuffix(rest, after) && !strings.Contains(rest, ",")
-	})
 }
 
 // upgradeResponse is as much of an HTTP server as one upgrade needs.
