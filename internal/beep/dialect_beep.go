@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"strings"
 )
 
 var beepDialect = &dialect{
@@ -41,6 +42,9 @@ func (beepSyntax) readHeader(r *bufio.Reader) (header, error) {
 		}
 		f.fail = f.fail || h.kind == kindNUL && (h.more || h.size > 0)
 	default:
+		if strings.HasPrefix(f.line, "RSP . 0 0 ") || strings.HasPrefix(f.line, "RSP * 0 0 ") {
+			return header{}, fmt.Errorf("%w: not a BEEP frame: %q", ErrDialect, h.kind)
+		}
 		return header{}, violation(fmt.Sprintf("not a BEEP frame: %.20q", h.kind))
 	}
 	return h, f.finish()

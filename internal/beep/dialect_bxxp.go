@@ -42,6 +42,9 @@ func (bxxpSyntax) readHeader(r *bufio.Reader) (header, error) {
 		h := f.seq(bxxpMaxChannel)
 		return h, f.finish()
 	}
+	if strings.HasPrefix(f.line, "RPY 0 0 ") {
+		return header{}, fmt.Errorf("%w: not a BXXP frame: %q", ErrDialect, keyword)
+	}
 	if keyword != "REQ" && keyword != "RSP" {
 		return header{}, violation(fmt.Sprintf("not a BXXP frame: %.20q", keyword))
 	}

@@ -178,7 +178,7 @@ func (s *Session) open() error {
 	bxxp := string(keyword) == "RSP"
 	switch {
 	case s.channels != nil && bxxp:
-		return fmt.Errorf("%w: the BXXP listener greeted so late that it was taken for a BEEP one", ErrTimeout)
+		return ErrDialect
 	case s.channels != nil:
 		return nil
 	case bxxp:

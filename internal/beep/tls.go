@@ -10,6 +10,8 @@ import (
 	"io"
 	"net"
 	"slices"
+
+	"github.com/amqp-gw/amqp-gw/internal/tlsfail"
 )
 
 const tlsHandshakeRecord = 0x16
@@ -242,12 +244,8 @@ func (s *Session) negotiateTLS() error {
 	if ahead, _ := s.r.Peek(s.r.Buffered()); len(ahead) > 0 {
 		below = &resumedConn{s.raw, io.MultiReader(bytes.NewReader(bytes.Clone(ahead)), s.raw)}
 	}
-	side := tls.Server
-	if up.client {
-		side = tls.Client
-	}
-	conn := side(below, up.config)
-	if err := conn.Handshake(); err != nil {
+	conn, err := up.shakeHands(below)
+	if err != nil {
 		return fmt.Errorf("beep: TLS handshake: %w", err)
 	}
 	state := conn.ConnectionState()
@@ -260,6 +258,19 @@ func (s *Session) negotiateTLS() error {
 	defer s.mu.Unlock()
 	s.conn, s.tls = conn, &state
 	return s.beginEpoch()
+}
+
+func (up *upgrade) shakeHands(below net.Conn) (*tls.Conn, error) {
+	if up.client {
+		conn := tls.Client(below, up.config)
+		return conn, conn.Handshake()
+	}
+	server := tlsfail.NewServer(up.config)
+	conn := server.Wrap(below)
+	if err := conn.Handshake(); err != nil {
+		return nil, server.Explain(err)
+	}
+	return conn, nil
 }
 
 // A resumedConn reads from r, which ends in the connection itself.
