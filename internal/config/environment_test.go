@@ -42,7 +42,7 @@ func TestANearMissOfAnUnsetProtectionIsAnError(t *testing.T) {
 
 func TestOtherUnknownNamesWarnWithTheSettingMeantOrNoGuess(t *testing.T) {
 	for name, meant := range map[string]string{
-		"VHOST": "UPSTREAM_VHOST", "LOG_LEVLE": "LOG_LEVEL", "DRAIN_GRAEC": "DRAIN_GRACE", "ALLOW_PLAINTEX": "ALLOW_PLAINTEXT",
+		"VHOST": "UPSTREAM_VHOST", "LOG_LEVL": "LOG_LEVEL", "DRAIN_GRAEC": "DRAIN_GRACE", "ALLOW_PLAINTEX": "ALLOW_PLAINTEXT",
 		"UPSTREAM_BALANCER": "UPSTREAM_BALANCE", "POLICY_FILE_OLD": "POLICY_FILE", "REUSEPORT": "REUSE_PORT",
 		"TLS_CERT_FILE": "TLS_CERT", "UPSTREAM_URL": "UPSTREAM", // These two are set.
 		"FOO": "", "VERSION": "", "HOST": "", "URL": "", "TIMEOUT": "", "UPSTREAM_ID": "", "IMAGE_TAG": "", "TLS": "", "FILE": "", "": "",
