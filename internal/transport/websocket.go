@@ -57,6 +57,9 @@ type webSocket struct {
 func (w webSocket) Read(p []byte) (int, error)  { return w.messages.Read(p) }
 func (w webSocket) Write(p []byte) (int, error) { return w.messages.Write(p) }
 
+// NetConn lets [stream.Stream.Status] ask the socket beneath.
+func (w webSocket) NetConn() net.Conn { return w.Conn }
+
 func (w webSocket) Close() error {
 	defer time.AfterFunc(LingerTime, func() { w.Conn.Close() }).Stop()
 	return w.messages.Close()
