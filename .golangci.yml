@@ -73,6 +73,7 @@ linters:
           files: ["${base-path}/internal/beep/**", "!$test"]
           allow:
             - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/tlsfail
             - github.com/amqp-gw/amqp-gw/internal/beep
             - github.com/amqp-gw/amqp-gw/internal/stack
             - github.com/emersion/go-sasl
@@ -227,6 +228,7 @@ linters:
           files: ["${base-path}/internal/transport/**", "!$test"]
           allow:
             - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/tlsfail
             - github.com/amqp-gw/amqp-gw/internal/config
             - github.com/amqp-gw/amqp-gw/internal/refusal
             - github.com/amqp-gw/amqp-gw/internal/stream
@@ -280,6 +282,7 @@ linters:
           files: ["${base-path}/internal/probe/**", "!$test"]
           allow:
             - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/tlsfail
             - github.com/amqp-gw/amqp-gw/header
             - github.com/amqp-gw/amqp-gw/saslframe
             - github.com/amqp-gw/amqp-gw/internal/amqp$
@@ -301,7 +304,7 @@ linters:
             - go.yaml.in/yaml
             - github.com/agnivade/levenshtein
         leaves:
-          files: ["${base-path}/internal/{cidr,devca,filewatch,listen,stack,stream,textfile}/**", "!$test"]
+          files: ["${base-path}/internal/{cidr,devca,filewatch,listen,stack,stream,textfile,tlsfail}/**", "!$test"]
           allow:
             - $gostd
             - github.com/dustin/go-humanize

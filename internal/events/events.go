@@ -72,6 +72,9 @@ func (r *Recorder) Refused(c Client, why *refusal.Error) {
 	r.log.Warn("refused", c.fields(zap.String("kind", string(why.Kind)), zap.String("reason", why.Error()))...)
 }
 
+// Probed counts a connection that asked for nothing. A balancer makes too many of those to log.
+func (r *Recorder) Probed() { r.probes.Inc() }
+
 // Denied reports something that the rules refused an admitted client, or would have.
 func (r *Recorder) Denied(c Client, d enforce.Denial) {
 	if d.Audited {

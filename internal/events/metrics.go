@@ -20,6 +20,7 @@ type metrics struct {
 	denials       *prometheus.CounterVec
 	audits        *prometheus.CounterVec
 	slowed        *prometheus.CounterVec
+	probes        prometheus.Counter
 	reloads       *prometheus.CounterVec
 }
 
@@ -36,6 +37,7 @@ func newMetrics() metrics {
 		audits:     counter("amqp_gw_audit_denials_total", "Clients, links and messages that audit mode would have refused or slowed.", "route", "kind"),
 		slowed:     counter("amqp_gw_slowed_seconds_total", "Time that connections have waited because of a rate limit.", "route"),
 		reloads:    counter("amqp_gw_reloads_total", "Reloads by result: ok or failed.", "result"),
+		probes:     create.NewCounter(prometheus.CounterOpts{Name: "amqp_gw_probes_total", Help: "Connections that ended without having asked for anything."}),
 		handshakeTime: create.NewHistogramVec(prometheus.HistogramOpts{
 			Name: "amqp_gw_handshake_seconds", Help: "Time from accept to open, of admitted clients.",
 			Buckets: []float64{.001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 10},

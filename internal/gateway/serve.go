@@ -62,7 +62,9 @@ func (g *Gateway) serve(ctx context.Context, id uint64, conn transport.Conn, tic
 	if bug, ok := errors.AsType[*handshake.PanicError](err); ok {
 		g.events.Panicked(who, bug.Reason, bug.Stack)
 	}
-	if err = cmp.Or(context.Cause(ctx), err, context.DeadlineExceeded); !errors.Is(err, transport.ErrProbe) {
+	if err = cmp.Or(context.Cause(ctx), err, context.DeadlineExceeded); errors.Is(err, transport.ErrProbe) {
+		g.events.Probed()
+	} else {
 		why := result.Classify(err, timeout)
 		g.events.Refused(who, why)
 		result.Refuse(why)

@@ -52,7 +52,7 @@ func (t *Table) recheckTransport(r *Route, peer transport.Peer, c *Client) error
 		// The cause itself names the operator's files. The client's next handshake logs it.
 		return errors.New("the client certificate is revoked, expired or no longer trusted")
 	}
-	return nil
+	return r.CheckTLSVersion(peer.TLS)
 }
 
 // recheckIdentity returns the groups that the client now has.

@@ -19,6 +19,9 @@ import (
 
 const closeGrace = time.Second
 
+// dialer is shared, so that the process learns only once which servers speak BXXP.
+var dialer beep.Dialer
+
 // Client is one session with a SACRED server, always inside verified TLS. Once it has logged in it
 // is safe for concurrent use. It ends after five idle minutes, or the server's limit: see Ping.
 type Client struct {
@@ -44,10 +47,6 @@ func dial(ctx context.Context, address string, config *tls.Config) (*Client, err
 	if config.InsecureSkipVerify {
 		return nil, fmt.Errorf("%w: its certificate must be verified", ErrUntrusted)
 	}
-	conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
-	if err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrUnreachable, err)
-	}
 	c := &Client{host: config.ServerName, channel: make(chan *beep.Channel, 1)}
 	c.channel <- nil
 	if c.host == "" {
@@ -57,7 +56,8 @@ func dial(ctx context.Context, address string, config *tls.Config) (*Client, err
 	if deadline, ok := ctx.Deadline(); ok {
 		settings.HandshakeTimeout = time.Until(deadline)
 	}
-	if c.session, err = beep.Initiate(ctx, conn, settings); err != nil {
+	var err error
+	if c.session, err = dialer.Dial(ctx, address, settings); err != nil {
 		return nil, classifyCleartext(err, ErrUnreachable)
 	}
 	if err = ErrNoTLS; c.session.Greeting().TLS {

@@ -48,7 +48,8 @@ func (s *session) serve(serverCtx context.Context, conn net.Conn) {
 		}
 	})()
 	options := &s.server.options
-	err := beep.Serve(ctx, &meteredConn{Conn: conn, exempt: &s.loggedIn}, beep.Config{
+	metered := &meteredConn{Conn: conn, exempt: &s.loggedIn}
+	err := beep.Serve(ctx, metered, beep.Config{
 		Dialect:          options.Dialect,
 		Profiles:         []beep.Profile{{URI: profileURI, Handler: s.handle}},
 		TLS:              s.tls,
@@ -58,8 +59,9 @@ func (s *session) serve(serverCtx context.Context, conn net.Conn) {
 		IdleTimeout:      options.IdleTimeout,
 		Limits:           beep.Limits{MaxMessage: MaxRequestBytes},
 	})
-	// Port probes and clients that just hang up are no news.
-	if _, broken := errors.AsType[*net.OpError](err); err == nil || errors.Is(err, io.EOF) || serverCtx.Err() != nil || (broken && !isTLSAlert(err)) {
+	// Port probes, clients that just hang up, and those that will come again in BXXP are no news.
+	usual := err == nil || metered.read == 0 || errors.Is(err, io.EOF) || errors.Is(err, beep.ErrDialect)
+	if _, broken := errors.AsType[*net.OpError](err); usual || serverCtx.Err() != nil || (broken && !isTLSAlert(err)) {
 		options.Log.Debug("SACRED session ended", s.address(), zap.Error(err))
 	} else {
 		options.Log.Info("SACRED session dropped", s.address(), zap.Error(err))
