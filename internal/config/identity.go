@@ -48,6 +48,7 @@ type LDAP struct {
 	GroupBase      string        `env:"LDAP_GROUP_BASE" needs:"LDAP_URL"`
 	GroupFilter    string        `env:"LDAP_GROUP_FILTER" needs:"LDAP_GROUP_BASE"`
 	GroupAttribute string        `env:"LDAP_GROUP_ATTRIBUTE" needs:"LDAP_GROUP_BASE"`
+	NestedGroups   bool          `env:"LDAP_NESTED_GROUPS" needs:"LDAP_GROUP_BASE"`
 	Timeout        time.Duration `env:"LDAP_TIMEOUT" needs:"LDAP_URL"`
 }
 

@@ -25,7 +25,8 @@ func (b *builder) sources(r, earlier *Route) (o auth.Options) {
 		o.Users = users.New(&b.Loader, &b.usersFiles, settings.UsersFile)
 	}
 	if len(settings.LDAP.URLs) > 0 {
-		o.Directory = ldap.New(&b.Loader, settings.LDAP)
+		r.ldap = ldap.New(&b.Loader, settings.LDAP)
+		o.Directory = r.ldap
 	}
 	if len(r.Sacred.Servers) > 0 {
 		r.sacred = sacred.New(&b.Loader, &r.Route, func(url string, problem error) { r.health[url].Observe(problem) })
@@ -39,6 +40,22 @@ func (b *builder) sources(r, earlier *Route) (o auth.Options) {
 		}
 	}
 	return o
+}
+
+// warnOfUnseenGroups needs the policy. Where the settings do not show that the directory
+// is an Active Directory, the warning has to wait for the first login.
+func (b *builder) warnOfUnseenGroups(r *Route) {
+	if r.ldap == nil || r.Identity.LDAP.NestedGroups || r.Policy == nil || !r.Policy.DeniesByGroup() {
+		return
+	}
+	warning := "is off, so the policy's denies by group miss those who are in such a group through another, or have it " +
+		"as their primary group in Active Directory; turn it on, after checking what the policy grants to groups"
+	if r.ldap.SettingsAreForActiveDirectory() {
+		b.Warn(setting.LDAPNestedGroups, warning)
+		return
+	}
+	log, reason := b.log, r.Origin.Name(setting.LDAPNestedGroups)+": "+warning
+	r.ldap.OnActiveDirectory(func() { log.Warn("check the settings", zap.String("reason", reason)) })
 }
 
 // keyLog is a jwt.Observer.

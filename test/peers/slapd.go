@@ -32,6 +32,7 @@ include /etc/ldap/schema/inetorgperson.schema
 include /etc/ldap/schema/nis.schema
 modulepath /usr/lib/ldap
 moduleload back_mdb
+moduleload ppolicy
 allow bind_anon_dn
 TLSCertificateFile %q
 TLSCertificateKeyFile %q
@@ -66,10 +67,16 @@ func slapdEntries() string {
 // StartSlapd starts one and waits until it listens.
 func StartSlapd(t testing.TB) *Slapd {
 	t.Helper()
+	return StartSlapdWith(t, "", "")
+}
+
+// StartSlapdWith adds lines to the configuration of the database, and entries in LDIF.
+func StartSlapdWith(t testing.TB, lines, entries string) *Slapd {
+	t.Helper()
 	program, ca := Need(t, "/usr/sbin/slapd"), devca.New("directory CA")
 	certFile, keyFile := CertFiles(t, ca.Server())
-	config := WriteFile(t, "slapd.conf", fmt.Sprintf(slapdConfig, certFile, keyFile, t.TempDir(), LDAPSearcher))
-	load := exec.Command(program, "-T", "add", "-q", "-f", config, "-l", WriteFile(t, "entries.ldif", slapdEntries()))
+	config := WriteFile(t, "slapd.conf", fmt.Sprintf(slapdConfig, certFile, keyFile, t.TempDir(), LDAPSearcher)+lines+"\n")
+	load := exec.Command(program, "-T", "add", "-q", "-f", config, "-l", WriteFile(t, "entries.ldif", slapdEntries()+entries))
 	if output, err := load.CombinedOutput(); err != nil {
 		t.Fatalf("loading the directory: %v\n%s", err, output)
 	}

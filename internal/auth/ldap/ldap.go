@@ -10,7 +10,7 @@ import (
 	"io"
 	"net"
 	"net/url"
-	"slices"
+	"strconv"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -27,7 +27,6 @@ import (
 const (
 	maxConnections = 16
 	maxBytes       = 16 << 20 // read in one login
-	maxGroups      = 5000
 )
 
 // Directory is an auth.Directory that searches for the user's entry and binds as it, always over verified TLS.
@@ -38,6 +37,10 @@ type Directory struct {
 	preferred   atomic.Int64 // the server that answered last
 	connections chan struct{}
 	queue       *auth.Queue
+
+	spellings         spellings
+	forest            atomic.Pointer[forest] // nil until a login has needed it
+	onActiveDirectory func()                 // may be nil
 }
 
 type server struct {
@@ -51,11 +54,11 @@ type server struct {
 func New(l *loader.Loader, o config.LDAP) *Directory {
 	o.NameAttribute = cmp.Or(o.NameAttribute, "uid")
 	o.UserFilter = cmp.Or(o.UserFilter, "("+o.NameAttribute+"=${user})")
-	o.GroupFilter = cmp.Or(o.GroupFilter, "(|(member=${dn})(uniqueMember=${dn})(memberUid=${user}))")
+	o.GroupFilter = cmp.Or(o.GroupFilter, defaultGroupFilter)
 	o.GroupAttribute = cmp.Or(o.GroupAttribute, "cn")
 	o.Timeout = cmp.Or(o.Timeout, 4*time.Second)
 	d := &Directory{options: o, connections: make(chan struct{}, maxConnections), queue: auth.NewQueue(maxConnections)}
-	d.URLs, d.Scope = o.URLs, []string{o.UserBase, o.UserFilter, o.NameAttribute, o.GroupBase, o.GroupFilter, o.GroupAttribute}
+	d.URLs, d.Scope = o.URLs, []string{o.UserBase, o.UserFilter, o.NameAttribute, o.GroupBase, o.GroupFilter, o.GroupAttribute, strconv.FormatBool(o.NestedGroups)}
 
 	roots := l.Trust(setting.LDAPCA, o.CA)
 	for _, text := range o.URLs {
@@ -112,9 +115,6 @@ func checkFilter(filter string, placeholders ...string) error {
 	}
 	return nil
 }
-
-// Account implements auth.Directory.
-func (*Directory) Account(user string) string { return auth.FoldName(user) }
 
 // Queue implements auth.Directory.
 func (d *Directory) Queue() *auth.Queue { return d.queue }
@@ -192,93 +192,6 @@ func (s server) dial(ctx context.Context) (*ldap.Conn, error) {
 	conn := ldap.NewConn(secured, true)
 	conn.Start()
 	return conn, nil
-}
-
-func (d *Directory) login(conn *ldap.Conn, user, password string) (auth.Identity, error) {
-	o := d.options
-	if err := d.bindSearcher(conn); err != nil {
-		return auth.Identity{}, err
-	}
-	entries, err := search(conn, o.UserBase, o.UserFilter, user, "", o.NameAttribute, 2)
-	switch {
-	case len(entries) > 1, ldap.IsErrorWithCode(err, ldap.LDAPResultSizeLimitExceeded):
-		return auth.Identity{}, auth.Denied("several LDAP entries match the name; narrow the user filter")
-	case err != nil:
-		return auth.Identity{}, classify("searching for the user", err)
-	case len(entries) == 0 || entries[0].DN == "":
-		return auth.Identity{}, auth.ErrUnknownUser
-	}
-	entry := entries[0]
-	switch err := conn.Bind(entry.DN, password); {
-	case ldap.IsErrorWithCode(err, ldap.LDAPResultInvalidCredentials):
-		return auth.Identity{}, auth.ErrWrongPassword
-	case ldap.IsErrorAnyOf(err, ldap.LDAPResultInappropriateAuthentication, ldap.LDAPResultInsufficientAccessRights,
-		ldap.LDAPResultUnwillingToPerform, ldap.LDAPResultConstraintViolation): // a locked or disabled account
-		return auth.Identity{}, auth.Denied(fmt.Sprintf("the directory refuses the account: %.200q", err))
-	case err != nil:
-		return auth.Identity{}, classify("binding as the user", err)
-	}
-	names := entry.GetEqualFoldAttributeValues(o.NameAttribute)
-	if len(names) != 1 {
-		return auth.Identity{}, fmt.Errorf("%w: entry %q shows %d values of %s; choose a name attribute with one", auth.ErrMisconfigured, entry.DN, len(names), o.NameAttribute)
-	}
-	groups, err := d.groups(conn, names[0], entry.DN)
-	if err != nil {
-		return auth.Identity{}, err
-	}
-	return auth.Identity{Name: names[0], Groups: groups, Proof: d.Proof()}, nil
-}
-
-func (d *Directory) bindSearcher(conn *ldap.Conn) error {
-	if d.options.BindDN == "" {
-		return nil
-	}
-	if err := conn.Bind(d.options.BindDN, string(d.options.BindPassword)); err != nil {
-		return classify(fmt.Sprintf("binding as %q", d.options.BindDN), err)
-	}
-	return nil
-}
-
-func (d *Directory) groups(conn *ldap.Conn, name, dn string) (groups []string, err error) {
-	o := d.options
-	if o.GroupBase == "" {
-		return nil, nil
-	}
-	if err := d.bindSearcher(conn); err != nil {
-		return nil, err
-	}
-	entries, err := search(conn, o.GroupBase, o.GroupFilter, name, dn, o.GroupAttribute, maxGroups)
-	if err != nil { // a partial list could lift a rule that denies
-		return nil, classify("searching for groups", err)
-	}
-	for _, entry := range entries {
-		names := entry.GetEqualFoldAttributeValues(o.GroupAttribute)
-		if len(names) == 0 {
-			return nil, fmt.Errorf("%w: group %q shows no %s; choose another group attribute", auth.ErrMisconfigured, entry.DN, o.GroupAttribute)
-		}
-		groups = append(groups, names...)
-	}
-	slices.Sort(groups)
-	return slices.Compact(groups), nil
-}
-
-func search(conn *ldap.Conn, base, filter, user, dn, attribute string, limit int) ([]*ldap.Entry, error) {
-	result, err := conn.Search(&ldap.SearchRequest{
-		BaseDN:     base,
-		Scope:      ldap.ScopeWholeSubtree,
-		SizeLimit:  limit,
-		Filter:     strings.NewReplacer("${user}", ldap.EscapeFilter(user), "${dn}", ldap.EscapeFilter(dn)).Replace(filter),
-		Attributes: []string{attribute},
-
-		EnforceSizeLimit: true, // a server may overlook it
-	})
-	if errors.Is(err, ldap.ErrSizeLimitExceeded) {
-		err = ldap.NewError(ldap.LDAPResultSizeLimitExceeded, fmt.Errorf("more than %d entries", limit))
-	}
-	if err != nil {
-		return nil, err
-	}
-	return result.Entries, nil
 }
 
 // classify tells a server that says no, or cannot be trusted, from one that may work later.

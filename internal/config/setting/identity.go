@@ -13,6 +13,7 @@ var (
 	LDAPCA           = Name{"LDAP_CA"}
 	LDAPGroupBase    = Name{"LDAP_GROUP_BASE"}
 	LDAPGroupFilter  = Name{"LDAP_GROUP_FILTER"}
+	LDAPNestedGroups = Name{"LDAP_NESTED_GROUPS"}
 	LDAPTimeout      = Name{"LDAP_TIMEOUT"}
 	LDAPURL          = Name{"LDAP_URL"}
 	LDAPUserBase     = Name{"LDAP_USER_BASE"}
