@@ -99,7 +99,9 @@ var shellExpansion = regexp.MustCompile(`\$(\([^)]*\)|\{[^}]*\}|\w+)`)
 
 // stage returns a setting's value, with any files in it made and moved under the root.
 func (s *staging) stage(name, value string) string {
-	value = shellExpansion.ReplaceAllString(value, "a-value-from-the-shell-that-is-long-enough")
+	if !strings.HasSuffix(name, "_FILTER") { // Its placeholders are the gateway's.
+		value = shellExpansion.ReplaceAllString(value, "a-value-from-the-shell-that-is-long-enough")
+	}
 	var staged []string
 	for path := range strings.SplitSeq(value, ",") {
 		content, isFile := s.content(name, path)

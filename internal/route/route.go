@@ -5,6 +5,7 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/auth"
 	"github.com/amqp-gw/amqp-gw/internal/auth/jwt"
+	"github.com/amqp-gw/amqp-gw/internal/auth/ldap"
 	"github.com/amqp-gw/amqp-gw/internal/auth/sacred"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/upstream"
@@ -27,6 +28,7 @@ type Route struct {
 	upstreamCert *tls.Certificate
 	relayed      []string                    // the mechanisms to offer if Auth is nil
 	tokens       *jwt.Issuers                // nil without an issuer
+	ldap         *ldap.Directory             // nil without LDAP
 	sacred       *sacred.Directory           // nil without SACRED
 	health       map[string]*upstream.Health // of its brokers and SACRED servers, by URL
 }
@@ -38,6 +40,7 @@ func (b *builder) route(settings config.Route, earlier *Route) *Route {
 	b.health(r, earlier)
 	b.identity(r, earlier)
 	b.policy(r)
+	b.warnOfUnseenGroups(r)
 	if r.EndsAtSacred() {
 		b.sacredUpstream(r)
 	} else {
