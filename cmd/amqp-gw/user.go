@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
+	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/auth/users"
 	"github.com/amqp-gw/amqp-gw/internal/config"
@@ -13,6 +15,9 @@ import (
 
 type userCommand struct {
 	Add    userAddCommand    `cmd:"" help:"Add an account, or change its password or groups."`
+	Rotate userRotateCommand `cmd:"" help:"Give an account a new password, while the old one still works."`
+	Lock   userLockCommand   `cmd:"" help:"Refuse an account's logins and close its connections, but keep it."`
+	Unlock userUnlockCommand `cmd:"" help:"Let a locked account log in again."`
 	Remove userRemoveCommand `cmd:"" help:"Remove an account."`
 	List   userListCommand   `cmd:"" help:"List the accounts."`
 }
@@ -101,19 +106,78 @@ func (c userAddCommand) Run(ctx context.Context) error {
 	return c.report("changed", c.Name)
 }
 
-type userRemoveCommand struct {
+type userRotateCommand struct {
+	accountFlags
+	PasswordFile string         `placeholder:"FILE" xor:"password" help:"Read the new password from this file, not from a prompt or standard input."`
+	Grace        *time.Duration `placeholder:"DURATION" help:"How long the old password works from now, like 24h. Default: until --end."`
+	End          bool           `xor:"password,cost" help:"Set no password, but end the old one: now, or after --grace."`
+	Cost         int            `placeholder:"N" xor:"cost" help:"The bcrypt cost. Default: the old password's, but at least 10."`
+}
+
+func (c userRotateCommand) Run(ctx context.Context) (err error) {
+	rotation := users.Rotation{Name: c.Name, Cost: c.Cost}
+	if err := rotation.Check(); err != nil {
+		return usageError(err.Error())
+	}
+	if c.Grace != nil && *c.Grace <= 0 {
+		return usageError("--grace must be above zero; amqp-gw user add changes a password at once")
+	}
+	if c.End {
+		result := "ended"
+		if c.Grace != nil {
+			result = "changed"
+		}
+		return c.edit(result, func(path string) error { return users.EndRotation(path, c.Name, c.until()) })
+	}
+	return c.edit("rotated", func(path string) error {
+		if rotation.Password, err = readNewPassword(ctx, "New password for "+printable(c.Name), c.PasswordFile); err != nil {
+			return err
+		}
+		rotation.Until = c.until()
+		return users.Rotate(path, rotation)
+	})
+}
+
+// until rounds up, as the file holds whole seconds.
+func (c userRotateCommand) until() time.Time {
+	if c.Grace == nil {
+		return time.Time{}
+	}
+	return time.Now().Add(*c.Grace).Truncate(time.Second).Add(time.Second)
+}
+
+// accountFlags name an account that exists.
+type accountFlags struct {
 	usersFileFlags
 	Name string `arg:"" help:"The account's name."`
 }
 
+func (f accountFlags) edit(result string, change func(path string) error) error {
+	if err := f.findFile(); err != nil {
+		return err
+	}
+	if err := change(f.File); err != nil {
+		return err
+	}
+	return f.report(result, f.Name)
+}
+
+type userLockCommand struct{ accountFlags }
+
+func (c userLockCommand) Run() error {
+	return c.edit("locked", func(path string) error { return users.SetLocked(path, c.Name, true) })
+}
+
+type userUnlockCommand struct{ accountFlags }
+
+func (c userUnlockCommand) Run() error {
+	return c.edit("unlocked", func(path string) error { return users.SetLocked(path, c.Name, false) })
+}
+
+type userRemoveCommand struct{ accountFlags }
+
 func (c userRemoveCommand) Run() error {
-	if err := c.findFile(); err != nil {
-		return err
-	}
-	if err := users.Remove(c.File, c.Name); err != nil {
-		return err
-	}
-	return c.report("removed", c.Name)
+	return c.edit("removed", func(path string) error { return users.Remove(path, c.Name) })
 }
 
 type userListCommand struct{ usersFileFlags }
@@ -130,9 +194,31 @@ func (c userListCommand) Run() error {
 	if c.JSON {
 		return jsonOutput().Encode(file.Accounts())
 	}
-	table := newTable("NAME", "HASHES", "GROUPS")
-	for _, account := range file.Accounts() {
-		fmt.Fprintf(table, "%s\t%s\t%s\n", printable(account.Name), strings.Join(account.Hashes, ","), printable(cmp.Or(strings.Join(account.Groups, ","), "-")))
+	accounts, columns := file.Accounts(), []string{"NAME", "HASHES", "GROUPS"}
+	if slices.ContainsFunc(accounts, func(a users.Account) bool { return a.Locked || a.OldPassword != nil }) {
+		columns = append(columns, "STATE")
+	}
+	table := newTable(columns...)
+	for _, a := range accounts {
+		cells := []string{printable(a.Name), strings.Join(a.Hashes, ","), printable(cmp.Or(strings.Join(a.Groups, ","), "-")), describeState(a)}
+		fmt.Fprintln(table, strings.Join(cells[:len(columns)], "\t"))
 	}
 	return table.Flush()
+}
+
+func describeState(a users.Account) string {
+	var states []string
+	if a.Locked {
+		states = append(states, "locked")
+	}
+	switch old := a.OldPassword; {
+	case old == nil:
+	case old.Ended:
+		states = append(states, "old password ended at "+old.Until.Format(time.RFC3339))
+	case old.Until.IsZero():
+		states = append(states, "old password works until it is ended")
+	default:
+		states = append(states, "old password works until "+old.Until.Format(time.RFC3339))
+	}
+	return cmp.Or(strings.Join(states, "; "), "-")
 }

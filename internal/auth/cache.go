@@ -144,8 +144,10 @@ func (c *cache) finish(k *check) {
 	defer c.mu.Unlock()
 	close(k.done)
 	key := localPart(k.user)
-	if k.err == nil && !k.abandoned { // A new password ends the old one.
-		c.remove(key, func(other *check) bool { return other.expiry != nil && other.user == k.user })
+	if k.err == nil && !k.abandoned { // A new password ends the one before, except in a rotation.
+		c.remove(key, func(other *check) bool {
+			return other.expiry != nil && other.user == k.user && other.login.old == k.login.old
+		})
 	}
 	limit := maxCached
 	if k.login.Credential != nil {

@@ -11,7 +11,14 @@ import (
 const slowestDenial = 500 * time.Millisecond
 
 func (a *Authenticator) checkPassword(ctx context.Context, peer Peer, user, password string) (Login, error) {
-	login, err := a.cache.get(ctx, peer, user, password, func() (Login, error) { return a.askSource(ctx, peer, user, password) })
+	login, err := a.cache.get(ctx, peer, user, password, func() (Login, error) {
+		login, err := a.askSource(ctx, peer, user, password)
+		login.old = a.OldPassword(login.Identity) != nil
+		return login, err
+	})
+	if err == nil && login.old { // The cache must not outlive it.
+		_, err = a.options.Users.Recheck(login.Identity)
+	}
 	if err != nil {
 		return Login{}, err
 	}

@@ -2,6 +2,7 @@ package auth
 
 import (
 	"context"
+	"crypto/rand"
 	"strings"
 
 	"github.com/xdg-go/scram"
@@ -35,25 +36,28 @@ func (a *Authenticator) scram(mechanism string, peer Peer, first []byte) (user s
 			return Login{}, err
 		}
 		kind := verifierKind(mechanism)
-		stored, identity, refusal := a.options.Users.Verifier(user, kind)
-		server, err := SCRAMHashes[kind].NewServer(func(string) (scram.StoredCredentials, error) { return stored, nil })
+		verifiers, refusal := a.options.Users.Verifiers(user, kind)
+		if len(verifiers) == 0 {
+			return Login{}, refusal
+		}
+		conversations, serverFirst, err := startSCRAM(kind, verifiers, binding, first)
 		if err != nil {
 			return Login{}, err
-		}
-		conversation := server.NewConversationWithChannelBinding(binding)
-		serverFirst, err := conversation.Step(string(first))
-		if err != nil {
-			return Login{}, Denied("malformed first SCRAM message")
 		}
 		proof, err := challenge([]byte(serverFirst))
 		if err != nil {
 			return Login{}, err
 		}
-		switch final, _ := conversation.Step(string(proof)); {
+		var final string
+		for i, conversation := range conversations {
+			if final, _ = conversation.Step(string(proof)); conversation.Valid() && refusal == nil {
+				_, err := a.options.Users.Recheck(verifiers[i].Identity) // An old password may have ended.
+				return Login{Identity: verifiers[i].Identity, AdditionalData: []byte(final)}, err
+			}
+		}
+		switch {
 		case refusal != nil:
 			return Login{}, refusal
-		case conversation.Valid():
-			return Login{Identity: identity, AdditionalData: []byte(final)}, nil
 		case final == scram.ErrInvalidProof:
 			return Login{}, ErrWrongPassword
 		case final == scram.ErrChannelBindingsDontMatch:
@@ -61,6 +65,23 @@ func (a *Authenticator) scram(mechanism string, peer Peer, first []byte) (user s
 		}
 		return Login{}, Denied("malformed final SCRAM message")
 	}, err
+}
+
+// startSCRAM starts a conversation for each verifier. They share one nonce, and so send the same challenge.
+func startSCRAM(kind string, verifiers []Verifier, binding scram.ChannelBinding, first []byte) (all []*scram.ServerConversation, serverFirst string, err error) {
+	nonce := rand.Text()
+	for _, verifier := range verifiers {
+		server, err := SCRAMHashes[kind].NewServer(func(string) (scram.StoredCredentials, error) { return verifier.StoredCredentials, nil })
+		if err != nil {
+			return nil, "", err
+		}
+		conversation := server.WithNonceGenerator(func() string { return nonce }).NewConversationWithChannelBinding(binding)
+		if serverFirst, err = conversation.Step(string(first)); err != nil {
+			return nil, "", Denied("malformed first SCRAM message")
+		}
+		all = append(all, conversation)
+	}
+	return all, serverFirst, nil
 }
 
 // scramBinding holds the client's channel-binding flag to its mechanism (RFC 5802 section 6).

@@ -34,9 +34,19 @@ type Accounts interface {
 	Owns(name string) bool
 	// AllHave reports whether every account has a verifier for a SCRAM mechanism.
 	AllHave(mechanism string) bool
-	// Verifier returns a user's SCRAM verifier and identity. With an error it returns a look-alike
-	// that is the same every time, so that the refusal can wait for the client's proof.
-	Verifier(user, mechanism string) (scram.StoredCredentials, Identity, error)
+	// Verifiers returns a user's SCRAM verifiers, one for each password, all with the same salt and count. With
+	// an error it returns a look-alike that is the same every time, so that the refusal can wait for the client's proof.
+	Verifiers(user, mechanism string) ([]Verifier, error)
+	// OldPassword returns the old password that an identity comes from, or nil.
+	OldPassword(identity Identity) *OldPassword
+	// OldPasswords returns those of all accounts, ended or not. The caller must not modify them.
+	OldPasswords() []OldPassword
+}
+
+// A Verifier checks a SCRAM proof, and holds the identity that this gives.
+type Verifier struct {
+	scram.StoredCredentials
+	Identity Identity
 }
 
 // Directory is the role of a server that checks the passwords of all other names.
@@ -81,6 +91,7 @@ type Login struct {
 	User, Password string    // the verified password or token, if the client sent one
 	AdditionalData []byte    // for the SASL outcome
 	Checked        time.Time // when the source checked the password, which a cached login has behind it
+	old            bool      // it came with an account's old password
 	check          *check    // its place in the cache
 }
 

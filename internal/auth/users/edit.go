@@ -1,7 +1,6 @@
 package users
 
 import (
-	"bytes"
 	"cmp"
 	"crypto/rand"
 	"errors"
@@ -24,7 +23,7 @@ import (
 // Change adds an account or changes it.
 type Change struct {
 	Name     string
-	Password string   // empty keeps the present one
+	Password string   // empty keeps the present one; another also ends an old one
 	Groups   []string // nil keeps the present ones
 	// SCRAM chooses between SCRAM verifiers and bcrypt. Nil keeps what the account has,
 	// and gives a new account verifiers if all others have them.
@@ -52,10 +51,17 @@ func (c Change) Check() error {
 	return errors.Join(checkCost(cmp.Or(c.Cost, defaultCost)), checkIterations(cmp.Or(c.Iterations, defaultIterations)))
 }
 
+func checkText(password string) error {
+	if !utf8.ValidString(password) || strings.ContainsRune(password, 0) {
+		return errors.New("the password is not UTF-8 text, which SASL requires")
+	}
+	return nil
+}
+
 // Set applies a change to a users file, which it creates if need be. It leaves other
 // lines alone, faulty ones too, so that it can mend a file one account at a time.
 func Set(path string, change Change) (added bool, err error) {
-	if err := change.Check(); err != nil {
+	if err := cmp.Or(change.Check(), checkText(change.Password)); err != nil {
 		return false, err
 	}
 	err = editUsers(path, func(lines []string) ([]string, error) {
@@ -66,11 +72,14 @@ func Set(path string, change Change) (added bool, err error) {
 		} else {
 			old, _ = splitLine(lines[at])
 		}
-		isGroups := func(field string) bool { return strings.HasPrefix(field, groupsField) }
-		hashes := slices.DeleteFunc(slices.Clone(old.fields), isGroups)
-		groups := slices.DeleteFunc(old.fields, func(field string) bool { return !isGroups(field) || change.Groups != nil })
+		fields := sortFields(old.fields)
 		if len(change.Groups) > 0 {
-			groups = []string{groupsField + strings.Join(change.Groups, ",")}
+			fields.groups = []string{groupsField + strings.Join(change.Groups, ",")}
+		} else if change.Groups != nil {
+			fields.groups = nil
+		}
+		if change.Password != "" {
+			fields.old, fields.until = nil, nil
 		}
 		useSCRAM := allUseSCRAM(lines) || (!added && allUseSCRAM(lines[at:at+1]))
 		if change.SCRAM != nil {
@@ -81,17 +90,15 @@ func Set(path string, change Change) (added bool, err error) {
 		case change.Password == "" && added:
 			err = fmt.Errorf("%s: has no account %q", path, change.Name)
 		case change.Password == "":
-		case !utf8.ValidString(change.Password) || strings.ContainsRune(change.Password, 0):
-			err = errors.New("the password is not UTF-8 text, which SASL requires")
 		case useSCRAM:
-			hashes, err = change.verifiers()
+			fields.hashes, err = change.verifiers()
 		default:
-			hashes, err = change.bcryptHash()
+			fields.hashes, err = change.bcryptHash()
 		}
 		if err != nil {
 			return nil, err
 		}
-		line := change.Name + ":" + strings.Join(slices.Concat(hashes, groups), ":") + old.comment
+		line := userLine{change.Name, fields.join(), old.comment}.String()
 		lines = slices.Insert(slices.DeleteFunc(lines, isLineOf(change.Name)), at, line)
 		if useSCRAM && !slices.ContainsFunc(lines, func(l string) bool { return strings.HasPrefix(strings.TrimSpace(l), decoyKeyComment) }) {
 			lines = slices.Insert(lines, 0, decoyKeyComment+rand.Text())
@@ -147,13 +154,21 @@ func (c Change) verifiers() (fields []string, err error) {
 	for _, kind := range verifierKinds {
 		salt := make([]byte, saltBytes)
 		rand.Read(salt)
-		verifier, err := deriveVerifier(kind, c.Password, scram.KeyFactors{Salt: string(salt), Iters: cmp.Or(c.Iterations, defaultIterations)})
+		field, err := newVerifier(kind, c.Password, scram.KeyFactors{Salt: string(salt), Iters: cmp.Or(c.Iterations, defaultIterations)})
 		if err != nil {
-			return nil, errors.New("the password holds a character that SCRAM forbids (SASLprep), such as a control character or an emoji")
+			return nil, err
 		}
-		fields = append(fields, formatVerifier(kind, verifier))
+		fields = append(fields, field)
 	}
 	return fields, nil
+}
+
+func newVerifier(kind, password string, factors scram.KeyFactors) (field string, err error) {
+	verifier, err := deriveVerifier(kind, password, factors)
+	if err != nil {
+		return "", errors.New("the password holds a character that SCRAM forbids (SASLprep), such as a control character or an emoji")
+	}
+	return formatVerifier(kind, verifier), nil
 }
 
 // editUsers rewrites a file under a lock. A reader sees all of the old file or all of the new.
@@ -181,12 +196,28 @@ func editUsers(path string, edit func(lines []string) ([]string, error)) error {
 	if lines, err = edit(lines); err != nil {
 		return err
 	}
-	lineEnd := "\n"
-	if bytes.Contains(content, []byte("\r\n")) {
-		lineEnd = "\r\n"
-	}
-	if err := textfile.Replace(path, []byte(strings.Join(append(lines, ""), lineEnd)), textfile.KeepOwner); err != nil {
+	if err := textfile.Replace(path, joinLike(content, lines), textfile.KeepOwner); err != nil {
 		return fmt.Errorf("%s: left unchanged: %w", path, err)
 	}
 	return nil
+}
+
+// joinLike ends each line as it ended before, and a new one with CRLF if any did.
+func joinLike(before []byte, lines []string) (after []byte) {
+	usual, ends := "\n", map[string][]string{}
+	for line := range strings.Lines(strings.TrimPrefix(string(before), "\ufeff")) {
+		if text, ok := strings.CutSuffix(line, "\r\n"); ok {
+			usual, ends[text] = "\r\n", append(ends[text], "\r\n")
+		} else if text, ok := strings.CutSuffix(line, "\n"); ok {
+			ends[text] = append(ends[text], "\n")
+		}
+	}
+	for _, line := range lines {
+		end := usual
+		if known := ends[line]; len(known) > 0 {
+			end, ends[line] = known[0], known[1:]
+		}
+		after = append(append(after, line...), end...)
+	}
+	return after
 }

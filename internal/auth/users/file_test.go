@@ -135,6 +135,7 @@ func TestLimitsOfAnAccount(t *testing.T) {
 
 func FuzzUsersFile(f *testing.F) {
 	f.Add(readFile(writeUsers(f, Change{Name: "a", SCRAM: new(true), Groups: []string{"x"}})) + "b:" + someHash + " # note\n")
+	f.Add(readFile("testdata/format-2.users"))
 	f.Fuzz(func(t *testing.T, text string) {
 		users, err := parse("users", text)
 		if err != nil {

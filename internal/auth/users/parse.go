@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/xdg-go/scram"
 
@@ -33,6 +34,11 @@ const (
 	saltBytes, maxSaltBytes      = 16, 256
 
 	groupsField = "groups="
+	lockedField = "locked"
+	oldField    = "old="
+	untilField  = "old-until="
+	untilLayout = "20060102T150405Z" // ISO 8601 without colons, which would end the field
+
 	// decoyKeyComment starts the line with the secret behind unknown users' SCRAM salts. Were they
 	// derived from the accounts instead, anybody could test password guesses against them offline.
 	decoyKeyComment  = "# decoy-key "
@@ -48,7 +54,7 @@ var (
 
 // Load reads a users file of at most 64 MiB. Each line is an htpasswd line, which may go on:
 //
-//	name:hash[:hash...][:groups=a,b]
+//	name[:locked]:hash[:hash...][:old-until=TIME][:old=hash...][:groups=a,b]
 //
 // It reports the first 20 faulty lines together.
 func Load(path string) (*File, error) {
@@ -106,6 +112,35 @@ type userLine struct {
 	comment string
 }
 
+func (l userLine) String() string { return l.name + ":" + strings.Join(l.fields, ":") + l.comment }
+
+// sortedFields are a line's fields by their meaning. Whatever has no other counts as a hash.
+type sortedFields struct{ locked, hashes, until, old, groups []string }
+
+func sortFields(fields []string) (s sortedFields) {
+	for _, field := range fields {
+		switch {
+		case field == lockedField:
+			s.locked = append(s.locked, field)
+		case strings.HasPrefix(field, untilField):
+			s.until = append(s.until, field)
+		case strings.HasPrefix(field, oldField):
+			s.old = append(s.old, field)
+		case strings.HasPrefix(field, groupsField):
+			s.groups = append(s.groups, field)
+		default:
+			s.hashes = append(s.hashes, field)
+		}
+	}
+	return s
+}
+
+// join puts each restriction before what it restricts. A line that is cut short then cannot lose
+// it, and a program that reads only htpasswd's two fields finds no hash for a locked account.
+func (s sortedFields) join() []string {
+	return slices.Concat(s.locked, s.hashes, s.until, s.old, s.groups)
+}
+
 // splitLine returns false for a comment or a blank line.
 func splitLine(line string) (userLine, bool) {
 	line = strings.Trim(line, " \t\u00a0\ufeff") // files joined by cat have marks inside
@@ -143,6 +178,9 @@ func (f *File) addLine(number int, text string) error {
 	a.line = number
 	f.accounts = append(f.accounts, a)
 	f.byName[line.name], f.folded[auth.FoldName(line.name)] = a, true
+	if a.old != nil {
+		f.old = append(f.old, a.grace)
+	}
 	for kind := range a.verifiers {
 		f.byKind[kind] = append(f.byKind[kind], a)
 	}
@@ -151,30 +189,59 @@ func (f *File) addLine(number int, text string) error {
 
 // parseAccount quotes no field in its errors, since one may be a password.
 func parseAccount(line userLine) (*account, error) {
-	a := &account{identity: auth.Identity{Name: line.name, Kind: auth.KindUsers}, verifiers: map[string]scram.StoredCredentials{}}
-	var hashes []string
-	for i, field := range line.fields {
-		var err error
-		if groups, ok := strings.CutPrefix(field, groupsField); ok {
-			err = a.addGroups(groups)
-		} else {
-			err = a.addHash(field, i == 0)
-			hashes = append(hashes, field)
-		}
-		if err != nil {
+	fields := sortFields(line.fields)
+	a := &account{identity: auth.Identity{Name: line.name, Kind: auth.KindUsers}, locked: len(fields.locked) > 0}
+	for i, field := range fields.hashes {
+		if err := a.addHash(field, i == 0); err != nil {
 			return nil, err
 		}
 	}
-	if len(hashes) == 0 {
+	if len(fields.hashes) == 0 {
 		return nil, errors.New("has no password hash; a line reads name:hash, as amqp-gw user add writes it")
+	}
+	a.seal()
+	for _, field := range fields.groups {
+		if err := a.addGroups(strings.TrimPrefix(field, groupsField)); err != nil {
+			return nil, err
+		}
 	}
 	if err := auth.CheckName(line.name); err != nil {
 		return nil, fmt.Errorf("the name %w", err)
 	}
-	slices.Sort(hashes)
-	a.hashes = passwordHashes(auth.NewDigest(auth.ProcessKey, hashes...))
-	a.identity.Proof = new(a.hashes) // A copy lets the account go while the connection stays.
+	if err := a.addOld(fields); err != nil {
+		return nil, err
+	}
 	return a, nil
+}
+
+func (a *account) addOld(fields sortedFields) (err error) {
+	switch {
+	case len(fields.until) > 1:
+		return errors.New("has old-until twice; remove one")
+	case len(fields.until) == 1:
+		a.grace.Until, err = time.Parse(untilLayout, strings.TrimPrefix(fields.until[0], untilField))
+		if err != nil || a.grace.Until.IsZero() {
+			return errors.New("old-until is not a time in UTC; write it like 20301231T235959Z")
+		}
+		if len(fields.old) == 0 {
+			return errors.New("has old-until, but no old=HASH for it to end; remove it")
+		}
+	case len(fields.old) == 0:
+		return nil
+	}
+	a.old = new(stored)
+	for _, field := range fields.old {
+		if err := a.old.addHash(strings.TrimPrefix(field, oldField), true); err != nil {
+			return fmt.Errorf("its old password: %w", err)
+		}
+	}
+	for kind, old := range a.old.verifiers {
+		if current, ok := a.verifiers[kind]; !ok || current.KeyFactors != old.KeyFactors {
+			return fmt.Errorf("its old %s verifier needs a current one with the same salt and iterations; use amqp-gw user rotate", kind)
+		}
+	}
+	a.old.seal()
+	return nil
 }
 
 func (a *account) addGroups(list string) error {
@@ -191,38 +258,6 @@ func (a *account) addGroups(list string) error {
 	slices.Sort(groups)
 	a.identity.Groups = slices.Compact(groups)
 	return nil
-}
-
-func (a *account) addHash(field string, first bool) error {
-	const fix = "; set the password again with amqp-gw user add, or htpasswd -B"
-	for _, kind := range verifierKinds {
-		if text, ok := strings.CutPrefix(field, "{"+kind+"}"); ok {
-			if _, twice := a.verifiers[kind]; twice {
-				return fmt.Errorf("has two %s verifiers; remove one", kind)
-			}
-			var err error
-			a.verifiers[kind], err = parseVerifier(kind, text)
-			return err
-		}
-	}
-	switch {
-	case bcryptHash.MatchString(field) && a.bcrypt != "":
-		return errors.New("has two bcrypt hashes; remove one")
-	case bcryptHash.MatchString(field):
-		a.bcrypt = field
-		return checkCost(bcryptCost(field))
-	case !first:
-		return errors.New("has a field that is neither a hash nor groups=a,b; start a comment with a space and #")
-	case strings.HasPrefix(field, "$2"):
-		return errors.New("the bcrypt hash is damaged, perhaps by a shell that expanded its $ signs" + fix)
-	case strings.HasPrefix(field, "$apr1$"), strings.HasPrefix(field, "$1$"):
-		return errors.New("an MD5 hash is too weak" + fix)
-	case strings.HasPrefix(field, "{SHA}"), strings.HasPrefix(field, "{SSHA}"), strings.HasPrefix(field, "{SCRAM-SHA-1}"):
-		return errors.New("a SHA-1 hash is too weak" + fix)
-	case cryptHash.MatchString(field):
-		return errors.New("a crypt hash is not accepted" + fix)
-	}
-	return errors.New("the password is in the clear, or in an unknown form" + fix)
 }
 
 // bcryptCost takes a hash that matches bcryptHash.

@@ -4,19 +4,16 @@ package users
 import (
 	"context"
 	"crypto/hkdf"
-	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/binary"
 	"runtime"
+	"slices"
+	"time"
 
 	"github.com/xdg-go/scram"
-	"golang.org/x/crypto/bcrypt"
 
 	"github.com/amqp-gw/amqp-gw/internal/auth"
 )
-
-// maxBcryptBytes is all that bcrypt reads of a password.
-const maxBcryptBytes = 72
 
 // hashing is shared by all routes and reloads, so that logins leave half the processors to traffic.
 var hashing = auth.NewQueue(max(1, runtime.GOMAXPROCS(0)/2))
@@ -27,35 +24,57 @@ type File struct {
 	byName   map[string]*account
 	folded   map[string]bool
 	byKind   map[string][]*account // those with each kind of SCRAM verifier
+	old      []auth.OldPassword
 	decoyKey string
 	warnings []string
 }
 
 type account struct {
-	identity  auth.Identity
-	hashes    passwordHashes
-	line      int
-	bcrypt    string
-	verifiers map[string]scram.StoredCredentials
+	identity auth.Identity // without a proof
+	line     int
+	locked   bool
+	stored                    // its current password
+	old      *stored          // nil outside a rotation
+	grace    auth.OldPassword // how long old works
 }
 
-// passwordHashes is the proof of a login: a digest of what its password was checked against.
-type passwordHashes auth.Digest
+// passwords returns the current password, and then any old one.
+func (a *account) passwords() []*stored {
+	if a.old == nil {
+		return []*stored{&a.stored}
+	}
+	return []*stored{&a.stored, a.old}
+}
 
-func (*passwordHashes) IsProof() {}
+func (a *account) identityBy(p *stored) auth.Identity {
+	identity := a.identity
+	identity.Proof = p.proof
+	return identity
+}
 
 // Account is what may be shown of an account.
 type Account struct {
-	Name   string   `json:"name"`
-	Groups []string `json:"groups"`
-	Hashes []string `json:"hashes"`
+	Name        string       `json:"name"`
+	Groups      []string     `json:"groups"`
+	Hashes      []string     `json:"hashes"`
+	Locked      bool         `json:"locked,omitempty"`
+	OldPassword *OldPassword `json:"old_password,omitempty"`
+}
+
+// OldPassword is what may be shown of an account's old password.
+type OldPassword struct {
+	Until time.Time `json:"until,omitzero"`
+	Ended bool      `json:"ended"`
 }
 
 // Accounts lists the accounts in the file's order.
 func (f *File) Accounts() []Account {
 	list := make([]Account, 0, len(f.accounts))
 	for _, a := range f.accounts {
-		shown := Account{Name: a.identity.Name, Groups: append([]string{}, a.identity.Groups...)}
+		shown := Account{Name: a.identity.Name, Groups: append([]string{}, a.identity.Groups...), Locked: a.locked}
+		if a.old != nil {
+			shown.OldPassword = &OldPassword{a.grace.Until, a.grace.Ended()}
+		}
 		if a.bcrypt != "" {
 			shown.Hashes = []string{"bcrypt"}
 		}
@@ -98,41 +117,30 @@ func (f *File) CheckPassword(_ context.Context, user, password string) (auth.Log
 	if !known {
 		a = f.decoy(user, f.accounts)
 	}
-	matches := a.matches(password)
+	passwords := a.passwords()
+	match := slices.IndexFunc(passwords, func(p *stored) bool {
+		// A login that is refused anyway tries every password, or its speed would show a right guess.
+		return p.matches(password) && known && !a.locked
+	})
 	switch {
 	case !known:
 		return auth.Login{}, auth.ErrUnknownUser
-	case a.bcrypt != "" && len(password) > maxBcryptBytes:
+	case a.locked:
+		return auth.Login{}, errLocked
+	case len(password) > maxBcryptBytes && passwords[max(0, match)].bcrypt != "":
 		return auth.Login{}, auth.Denied("the password is longer than the 72 bytes that bcrypt reads")
-	case !matches:
+	case match < 0:
 		return auth.Login{}, auth.ErrWrongPassword
 	}
-	return auth.Login{Identity: a.identity}, nil
+	identity := a.identityBy(passwords[match])
+	if _, err := f.Recheck(identity); err != nil {
+		return auth.Login{}, err
+	}
+	return auth.Login{Identity: identity}, nil
 }
 
-func (a *account) matches(password string) bool {
-	if a.bcrypt != "" {
-		return bcrypt.CompareHashAndPassword([]byte(a.bcrypt), []byte(password[:min(len(password), maxBcryptBytes)])) == nil
-	}
-	for _, kind := range verifierKinds {
-		if stored, ok := a.verifiers[kind]; ok {
-			derived, err := deriveVerifier(kind, password, stored.KeyFactors)
-			return err == nil && hmac.Equal(derived.StoredKey, stored.StoredKey)
-		}
-	}
-	return false
-}
-
-func deriveVerifier(kind, password string, factors scram.KeyFactors) (scram.StoredCredentials, error) {
-	client, err := auth.SCRAMHashes[kind].NewClient("user", password, "")
-	if err != nil {
-		return scram.StoredCredentials{}, err
-	}
-	return client.GetStoredCredentialsWithError(factors)
-}
-
-// Verifier implements auth.Accounts.
-func (f *File) Verifier(user, kind string) (scram.StoredCredentials, auth.Identity, error) {
+// Verifiers implements auth.Accounts.
+func (f *File) Verifiers(user, kind string) (verifiers []auth.Verifier, err error) {
 	// The look-alike is made for known users too, so that both take as long.
 	model := scram.KeyFactors{Salt: string(make([]byte, saltBytes)), Iters: defaultIterations}
 	if among := f.byKind[kind]; len(among) > 0 {
@@ -140,29 +148,58 @@ func (f *File) Verifier(user, kind string) (scram.StoredCredentials, auth.Identi
 	}
 	salt, err := hkdf.Key(sha256.New, []byte(f.decoyKey), nil, kind+" "+user, len(model.Salt))
 	if err != nil {
-		return scram.StoredCredentials{}, auth.Identity{}, err
+		return nil, err
 	}
 	noKey := make([]byte, auth.SCRAMHashes[kind]().Size())
 	fake := scram.StoredCredentials{KeyFactors: scram.KeyFactors{Salt: string(salt), Iters: model.Iters}, StoredKey: noKey, ServerKey: noKey}
+	lookAlike := []auth.Verifier{{StoredCredentials: fake}}
 
 	a, known := f.byName[user]
 	if !known {
-		return fake, auth.Identity{}, auth.ErrUnknownUser
+		return lookAlike, auth.ErrUnknownUser
 	}
-	if stored, ok := a.verifiers[kind]; ok {
-		return stored, a.identity, nil
+	for _, p := range a.passwords() {
+		if credentials, ok := p.verifiers[kind]; ok {
+			verifiers = append(verifiers, auth.Verifier{StoredCredentials: credentials, Identity: a.identityBy(p)})
+		}
 	}
-	return fake, auth.Identity{}, auth.Denied("the account has no " + kind + " verifier; set its password with amqp-gw user add --scram")
+	switch {
+	case verifiers == nil:
+		return lookAlike, auth.Denied("the account has no " + kind + " verifier; set its password with amqp-gw user add --scram")
+	case a.locked: // It keeps its salt, as a change would show the lock.
+		return verifiers, errLocked
+	}
+	return verifiers, nil
 }
+
+var errLocked = auth.Denied("the account is locked")
 
 // Recheck implements auth.Accounts.
 func (f *File) Recheck(identity auth.Identity) (groups []string, err error) {
-	a, known := f.byName[identity.Name]
-	if !known {
+	switch a, known := f.byName[identity.Name]; {
+	case !known:
 		return nil, auth.Denied("the account was removed")
-	}
-	if earlier, ok := identity.Proof.(*passwordHashes); !ok || *earlier != a.hashes {
+	case a.locked:
+		return nil, errLocked
+	case a.admitted(identity):
+		return a.identity.Groups, nil
+	case a.old == nil || !a.old.admitted(identity):
 		return nil, auth.Denied("the password was changed")
+	case a.grace.Ended():
+		return nil, auth.Denied("the old password ended at " + a.grace.Until.Format(time.RFC3339))
+	default:
+		return a.identity.Groups, nil
 	}
-	return a.identity.Groups, nil
 }
+
+// OldPassword implements auth.Accounts.
+func (f *File) OldPassword(identity auth.Identity) *auth.OldPassword {
+	a := f.byName[identity.Name]
+	if a == nil || a.old == nil || a.admitted(identity) || !a.old.admitted(identity) {
+		return nil
+	}
+	return new(a.grace)
+}
+
+// OldPasswords implements auth.Accounts.
+func (f *File) OldPasswords() []auth.OldPassword { return f.old }
