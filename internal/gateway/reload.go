@@ -47,6 +47,7 @@ func (g *Gateway) install(t *route.Table) {
 	ctx, cancel := context.WithCancel(g.life)
 	var watcher sync.WaitGroup
 	watcher.Go(func() { t.WatchHealth(ctx) })
+	watcher.Go(func() { g.watchOldPasswords(ctx, t) })
 	g.stopHealth = func() {
 		cancel()
 		watcher.Wait()
