@@ -257,6 +257,14 @@ linters:
             - github.com/amqp-gw/amqp-gw/internal/tunnel
             - github.com/prometheus
             - go.uber.org/zap
+        suggest:
+          files: ["${base-path}/internal/suggest/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/enforce
+            - github.com/amqp-gw/amqp-gw/policy
+            - github.com/dustin/go-humanize
+            - golang.org/x/text
         refusal:
           files: ["${base-path}/internal/refusal/**", "!$test"]
           allow:

@@ -21,7 +21,7 @@ type commands struct {
 	Serve       serveCommand       `cmd:"" help:"Run the gateway."`
 	Check       checkCommand       `cmd:"" help:"Validate the settings and the files that they name, without the network."`
 	Connections connectionsCommand `cmd:"" help:"List or close the connections of a running gateway."`
-	Policy      policyCommand      `cmd:"" help:"Check a policy file, or explain its decisions."`
+	Policy      policyCommand      `cmd:"" help:"Check, explain, suggest or preview a policy."`
 	Demo        demoCommand        `cmd:"" help:"Run a gateway before an in-memory queue, with nothing to set up."`
 	Probe       probeCommand       `cmd:"" help:"Walk an AMQP endpoint's layers, and show where it fails."`
 	User        userCommand        `cmd:"" help:"Manage the accounts in a users file."`

@@ -5,10 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/dustin/go-humanize/english"
 
+	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 	"github.com/amqp-gw/amqp-gw/internal/textfile"
 	"github.com/amqp-gw/amqp-gw/policy"
 )
@@ -16,13 +19,18 @@ import (
 type policyCommand struct {
 	Check   policyCheckCommand   `cmd:"" help:"Validate a policy file, and run its tests."`
 	Explain policyExplainCommand `cmd:"" help:"Print the decision about a client and a link or request, and the rule behind it. Exits 1 on a refusal."`
+	Suggest policySuggestCommand `cmd:"" help:"Print a policy that allows what the gateway's logs show, and no more."`
+	Preview policyPreviewCommand `cmd:"" help:"Ask the running gateway what a policy would refuse of its open connections. Exits 1 if anything."`
 }
 
 type policyOptions struct {
 	Path    string `arg:"" optional:"" name:"file" help:"The policy file (default: AMQP_GW_POLICY_FILE)."`
 	File    string `placeholder:"FILE" help:"The policy file, in place of the argument."`
-	Dialect string `env:"AMQP_GW_UPSTREAM_DIALECT" placeholder:"NAME" help:"How the broker reads addresses (default: plain)."`
-	JSON    bool   `help:"Print the result as JSON."`
+	Dialect string `placeholder:"NAME" help:"How the broker reads addresses (default: AMQP_GW_UPSTREAM_DIALECT, or else plain)."`
+	routeFlag
+	JSON bool `help:"Print the result as JSON."`
+
+	vhost string // that the route pins
 }
 
 func dialectHelp() string {
@@ -32,12 +40,18 @@ func dialectHelp() string {
 func (*policyCheckCommand) Help() string   { return dialectHelp() }
 func (*policyExplainCommand) Help() string { return dialectHelp() }
 
-// resolve returns the file's path and the dialect.
+// resolve returns the file's path and the dialect. What the command line leaves out comes from the gateway's settings.
 func (o *policyOptions) resolve() (path string, dialect policy.Dialect, err error) {
 	if o.Path != "" && o.File != "" {
 		return "", 0, usageError("give the policy file as an argument or with --file, not both")
 	}
-	path = cmp.Or(o.Path, o.File, os.Getenv("AMQP_GW_POLICY_FILE"))
+	if path = cmp.Or(o.Path, o.File); path == "" || o.Dialect == "" || o.Route != "" {
+		route, err := o.settings(path)
+		if err != nil {
+			return "", 0, err
+		}
+		path, o.Dialect, o.vhost = cmp.Or(path, string(route.PolicyFile)), cmp.Or(o.Dialect, string(route.Upstream.Dialect)), route.Upstream.Vhost
+	}
 	if path == "" {
 		return "", 0, usageError("name a policy file, or set AMQP_GW_POLICY_FILE")
 	}
@@ -45,6 +59,27 @@ func (o *policyOptions) resolve() (path string, dialect policy.Dialect, err erro
 		return "", 0, usageError(err.Error())
 	}
 	return path, dialect, nil
+}
+
+// settings returns those of the route in question. A file that is no route's policy yet takes only a dialect from them.
+func (o *policyOptions) settings(path string) (config.Route, error) {
+	if path != "" {
+		settings, _ := config.Load(os.Environ()) // chooseRoute reports what is wrong.
+		isOther := func(r config.Route) bool { return !sameFile(string(r.PolicyFile), path) }
+		if users := slices.DeleteFunc(settings.AllRoutes(), isOther); o.Route == "" && len(users) == 1 {
+			o.Route = users[0].Name
+		}
+		return o.chooseRoute(func(r config.Route) string { return string(r.Upstream.Dialect) }, setting.UpstreamDialect)
+	}
+	return o.chooseRoute(func(r config.Route) string {
+		return fmt.Sprintf("%q %q %q", r.PolicyFile, r.Upstream.Dialect, r.Upstream.Vhost)
+	}, setting.PolicyFile, setting.UpstreamDialect)
+}
+
+func sameFile(a, b string) bool {
+	first, errA := os.Stat(a)
+	second, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(first, second)
 }
 
 func loadPolicy(path string, dialect policy.Dialect) (*policy.Policy, error) {

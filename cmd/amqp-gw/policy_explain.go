@@ -19,7 +19,7 @@ type policyExplainCommand struct {
 	User    string        `placeholder:"NAME" help:"The client's name (default: an anonymous client)."`
 	Group   []string      `placeholder:"NAME" sep:"none" help:"One of its groups; repeat for more."`
 	From    netip.Addr    `placeholder:"IP" help:"Its IP address (default: one that no rule's \"from\" matches)."`
-	Vhost   string        `placeholder:"NAME" help:"Its vhost (default: / for rabbitmq, otherwise none)."`
+	Vhost   string        `placeholder:"NAME" help:"Its vhost (default: AMQP_GW_UPSTREAM_VHOST, or else / for rabbitmq, otherwise none)."`
 	Send    *string       `placeholder:"ADDRESS" xor:"link" help:"Judge a link that sends to this address."`
 	Receive *string       `placeholder:"ADDRESS" xor:"link,message" help:"Judge a link that receives from this address."`
 	Subject *string       `placeholder:"TEXT" xor:"message" help:"With --send, judge a message with this subject too."`
@@ -80,7 +80,7 @@ func (c *policyExplainCommand) Run() error {
 func (c *policyExplainCommand) explain(rules *policy.Policy, dialect policy.Dialect) explanation {
 	result := explanation{Dialect: dialect.String()}
 	grant, err := rules.Admit(policy.Client{
-		User: cmp.Or(c.User, auth.Anonymous().Name), Groups: c.Group, Address: c.From, Vhost: cmp.Or(c.Vhost, dialect.Vhost("")),
+		User: cmp.Or(c.User, auth.Anonymous().Name), Groups: c.Group, Address: c.From, Vhost: cmp.Or(c.Vhost, dialect.Vhost(dialect.Hostname(c.Options.vhost))),
 		Container: c.Container,
 	})
 	if err != nil {

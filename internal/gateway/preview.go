@@ -60,7 +60,7 @@ func (g *Gateway) Preview(p *policy.Policy, name string) (Preview, error) {
 }
 
 // ErrWhichRoute is a preview that names no route of this gateway.
-var ErrWhichRoute = errors.New("name the route whose policy this is")
+var ErrWhichRoute = errors.New("name the route whose policy this is, with --route")
 
 // preview judges one session. Held counts the earlier ones of each user, as a reload does.
 func (g *Gateway) preview(s *session, r *route.Route, held map[string]int) []enforce.Denial {

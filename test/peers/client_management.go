@@ -47,6 +47,12 @@ func (c *Conn) Unbind(binding Binding) error {
 	return err
 }
 
+// RenewToken gives the connection a new OAuth token. RabbitGo and RabbitPython have it.
+func (c *Conn) RenewToken(token string) error {
+	_, err := c.do(command{Op: "renewToken", Dial: Dial{Password: token}})
+	return err
+}
+
 func (c *Conn) manage(op string, node Node) error {
 	_, err := c.do(command{Op: op, Node: node})
 	return err

@@ -134,6 +134,9 @@ class Client:
     def unbind(self, command):
         self.connection.management().unbind(binding(command))
 
+    def renew_token(self, command):
+        self.connection.management().refresh_token(command["Dial"]["Password"])
+
     def close(self, _):
         self.connection.close()
 

@@ -35,6 +35,8 @@ func (c *client) run(ctx context.Context, cmd command) (r reply, err error) {
 		r.Address, err = cmd.Address, c.listen(ctx, cmd.Address, cmd.Source.Offset)
 	case "receive":
 		r.Message, err = c.receive(ctx, cmd.Address)
+	case "renewToken":
+		err = c.conn.RefreshToken(ctx, cmd.Dial.Password)
 	case "close":
 		err = c.conn.Close(ctx)
 	default:
@@ -48,6 +50,9 @@ func (c *client) connect(ctx context.Context, d dial) (err error) {
 		ContainerID:           d.ContainerID,
 		SASLType:              amqp.SASLTypePlain(d.User, d.Password),
 		RecoveryConfiguration: &rabbit.RecoveryConfiguration{ActiveRecovery: false},
+	}
+	if d.User == "" {
+		options.OAuth2Options = &rabbit.OAuth2Options{Token: d.Password}
 	}
 	if d.CAFile != "" {
 		roots, err := os.ReadFile(d.CAFile)
