@@ -44,7 +44,9 @@ func TestATokenIsRenewedOnAnOpenConnection(t *testing.T) {
 		if gateway != nil {
 			dial = gateway.Dial("", lasting)
 		}
-		dial.Mechanism = "PLAIN"
+		if dial.Mechanism = "PLAIN"; client.Name == peers.RabbitPython.Name {
+			dial.User = "no" // Proton needs some name, and this is the one that the client gives it.
+		}
 		c := connection{name + " with " + client.Name, client.MustConnect(t, dial), gateway}
 		if err := c.Send(queue, peers.Message{Body: "before"}); err != nil {
 			t.Fatal(c.name, err)
