@@ -13,9 +13,11 @@ import (
 //
 // A broker that knows the user gets the request too. One that knows only the gateway's account must not
 // see the token. Were the gateway to answer by itself, it would have to renumber all that the broker
-// sends on that session. So the broker gets a request that changes nothing, and its answer becomes a 204.
+// sends on that session. So the broker gets a request that it refuses with no harm done, and its answer becomes a 204.
 
-const standInPath = "/bindings?src=amqp-gw.renewal&dstq=amqp-gw.renewal&key=renewal"
+// The stand-in declares an exchange of a type that does not exist. The broker answers that before it looks at the account's
+// permissions, where a refusal would end the session. Every request that could succeed needs some permission.
+const standInPath, standInType = "/exchanges/amqp-gw.token-renewed", "amqp-gw: this warning is harmless"
 
 // A renewal is the caller's answer about the token at which FromClient has stopped.
 type renewal struct{ problem error }
@@ -53,8 +55,8 @@ func (e *Enforcer) verifyToken(body amqp.Value) error {
 // standIn returns the frame that takes the place of a renewal behind a service account.
 func (e *Enforcer) standIn(f frame, performative amqp.Value, asked amqp.Properties) (frame, error) {
 	payload := amqp.Message{
-		Properties: amqp.Properties{MessageID: asked.MessageID, To: amqp.Text(standInPath), Subject: amqp.Text("GET"), ReplyTo: asked.ReplyTo},
-		Body:       []amqp.Value{amqp.Described(amqp.CodeValue, nil)},
+		Properties: amqp.Properties{MessageID: asked.MessageID, To: amqp.Text(standInPath), Subject: amqp.Text("PUT"), ReplyTo: asked.ReplyTo},
+		Body:       []amqp.Value{amqp.Described(amqp.CodeValue, amqp.Map(amqp.Text("type"), amqp.Text(standInType)))},
 	}.Encode()
 	if !fits(performative, payload, e.brokerFrameSize) {
 		return f, violation(amqp.FrameSizeTooSmall, "a token's renewal does not fit the broker's max-frame-size")
