@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/caarlos0/env/v11"
 )
@@ -78,7 +79,13 @@ func parseCount(text string) (uint32, error) {
 
 func parseDuration(text string) (time.Duration, error) {
 	d, err := time.ParseDuration(text)
-	if err != nil || d < 0 {
+	if d < 0 {
+		return 0, fmt.Errorf("%q is below zero; 0 is the least", text)
+	}
+	if err != nil && strings.ContainsFunc(text, unicode.IsLetter) && strings.ContainsFunc(text, unicode.IsDigit) {
+		return 0, fmt.Errorf("%q is not a duration; the units are ms, s, m and h, with no space before them, like 30s or 24h", text)
+	}
+	if err != nil {
 		return 0, fmt.Errorf("%q is not a duration; write it with a unit, like 500ms, 30s or 5m", text)
 	}
 	return d, nil

@@ -73,14 +73,18 @@ func isQuoted(value string) bool { return quotedValue.MatchString(value) }
 
 const quotesProblem = "the value is in quotes, which count as part of it, as they do in a file for docker --env-file; remove them"
 
-// judgeQuotes refuses a value in quotes, unless it can work with them: a secret may have
-// been chosen so, and a SACRED store may have been filled under such a realm or selector.
+// mayHaveQuotes reports whether a value can work with its quotes: a secret may have been
+// chosen so, and a SACRED store may have been filled under such a file name, realm or selector.
+func mayHaveQuotes(name, value string) bool {
+	isURL := allSettings[name].list || strings.HasSuffix(name, "_URL") || name == setting.SacredStore.String() && strings.Contains(value, "://")
+	return allSettings[name].secret && !isURL || name == setting.SacredRealm.String() || name == setting.SacredSelector.String()
+}
+
 func (l *loader) judgeQuotes(entries map[string]entry) {
 	for _, name := range (Origin{given: entries}).names() {
-		e, kind := entries[name], allSettings[name]
-		switch {
+		switch e := entries[name]; {
 		case !e.quoted:
-		case kind.secret && !kind.list, name == setting.SacredRealm.String(), name == setting.SacredSelector.String():
+		case mayHaveQuotes(name, e.items[0]):
 			l.warnings = append(l.warnings, e.where+": the value is in quotes, which count as part of it")
 		default:
 			l.problem(e.where, quotesProblem)

@@ -30,6 +30,8 @@ func TestANearMissOfAnUnsetProtectionIsAnError(t *testing.T) {
 		"CONFIG":                  "AMQP_GW_CONFIG_FILE AMQP_GW_CONF",
 		"REDIS_URL":               "AMQP_GW_REDIS AMQP_GW_REDIS_URI",
 		"SACRED_STORE_KEY":        "AMQP_GW_SACRED_STORE_KYE",
+		"TLS_MIN_VERSION":         "AMQP_GW_TLS_MIN_VERSON AMQP_GW_MIN_TLS_VERSION AMQP_GW_TLS_VERSION",
+		"JWT_GROUPS_CLAIM":        "AMQP_GW_JWT_GROUP_CLAIM",
 		"LISTEN":                  "AMQP_GW_LISTEM",
 	} {
 		for key := range strings.FieldsSeq(keys) {
@@ -111,6 +113,9 @@ func TestQuotesAreBlamedForEverySetting(t *testing.T) {
 	_, err := load("TLS_CERT=c", "UPSTREAM_FILE="+write(t, "url", `"amqp://b"`))
 	wantProblems(t, err, "AMQP_GW_UPSTREAM_FILE: the value is in quotes")
 
+	_, err = load("UPSTREAM=amqp://b", "TLS_CERT=c", `REDIS_URL="redis://r"`, `SACRED_STORE="postgres://p"`)
+	wantProblems(t, err, "REDIS_URL: the value is in quotes", "SACRED_STORE: the value is in quotes")
+
 	c := mustLoad(t, "UPSTREAM=amqp://b", "TLS_CERT=c", `TLS_KEY_PASSWORD="a b"`)
 	if c.TLS.KeyPassword != `"a b"` {
 		t.Errorf("the password lost its quotes: %s", string(c.TLS.KeyPassword))
@@ -128,5 +133,21 @@ func TestBitsPastTheLengthOfANetworkWarn(t *testing.T) {
 	}
 	if _, warnings := findings(Prefix + "CONFIG=" + write(t, "gw.yaml", "proxy_from: [192.0.2.7, 10.0.0.1/8]")); !strings.Contains(warnings, "gw.yaml:1: proxy_from: 10.0.0.1/8") {
 		t.Errorf("in the file: %q", warnings)
+	}
+}
+
+func TestAValueGetsTheHintForItsOwnFault(t *testing.T) {
+	for variable, want := range map[string]string{
+		"DRAIN_GRACE=5":   "write it with a unit",
+		"DRAIN_GRACE=1d":  "the units are",
+		"DRAIN_GRACE=5 s": "no space",
+		"DRAIN_GRACE=-5s": "below zero",
+		"TLS_KEY=-----BEGIN PRIVATE KEY-----\nMARK\n-----END PRIVATE KEY-----": "give its path",
+		"UPSTREAM_CA=LS0tLS1CRUdJTiBMARK":                                      "give its path",
+		"CONFIG=" + write(t, "gw.yaml", "policy_file:\n- a"):                   "found a list",
+	} {
+		if problems, _ := findings(Prefix + variable); !strings.Contains(problems, want) || strings.Contains(problems, "MARK") {
+			t.Errorf("%q: %q", variable, problems)
+		}
 	}
 }

@@ -3,9 +3,11 @@ package config
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -77,10 +79,17 @@ func override(file, environment map[string]entry) map[string]entry {
 	return merged
 }
 
+// pastedPEM matches PEM as it stands, or in the base64 of a Kubernetes secret.
+var pastedPEM = regexp.MustCompile(`-----BEGIN |^LS0tLS1CRUdJTi`)
+
 // text returns a setting's value in the form that the parser takes, and notes the files it names.
 func (l *loader) text(name string, e entry) (string, error) {
 	kind := allSettings[name]
 	items := slices.Clone(e.items)
+	// A later error would show the path, which here may be a private key.
+	if kind.path && pastedPEM.MatchString(strings.Join(items, "")) {
+		return "", errors.New("holds the content of a PEM file; save that in a file, and give its path")
+	}
 	if kind.list {
 		items = splitList(items)
 	}
@@ -145,7 +154,9 @@ func (l *loader) readSecretFiles(entries map[string]entry) {
 
 // readSecretFile does not quote a path that leads nowhere: it may be the secret itself.
 func readSecretFile(path string) (string, error) {
-	if _, err := os.Lstat(path); err != nil {
+	if _, err := os.Lstat(path); errors.Is(err, fs.ErrPermission) {
+		return "", fmt.Errorf("%w; let this process enter the file's folder", errors.Unwrap(err))
+	} else if err != nil {
 		return "", fmt.Errorf("%w; give the path of a file that holds the secret", errors.Unwrap(err))
 	}
 	return textfile.ReadSecret(path)

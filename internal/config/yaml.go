@@ -119,6 +119,9 @@ func (f yamlFile) scalars(key, value *yaml.Node, list bool) (items []string, ok 
 	}
 	for _, node := range nodes {
 		switch {
+		case node.Kind != yaml.ScalarNode && node.Style != yaml.FlowStyle:
+			f.problem(where, "expected a plain value, and found a list or key: value")
+			return nil, false
 		case node.Kind != yaml.ScalarNode:
 			f.problem(where, "expected a plain value; put it in quotes if it starts with [ or {")
 			return nil, false
