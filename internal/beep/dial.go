@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"sync"
+	"time"
 )
 
 // ErrDialect is wrapped by the error of a session in which the peers greeted in different dialects.
@@ -37,14 +38,34 @@ func (d *Dialer) Dial(ctx context.Context, address string, cfg Config) (*Session
 		first = "" // It may have changed since, so its greeting decides.
 	}
 	s, err := try(first)
-	if first == BEEP && connected && isHangUp(err) { // A BXXP listener may close before its own greeting has left.
-		s, err = try("")
-	}
-	if errors.Is(err, ErrDialect) {
-		s, err = try(BXXP)
+	switch {
+	case errors.Is(err, ErrDialect):
+		d.remember(address, BXXP)
+		s, err = tryAgain(ctx, func() (*Session, error) { return try(BXXP) })
+	case first == BEEP && connected && isHangUp(err): // A BXXP listener may close before its own greeting has left.
+		if s, err = tryAgain(ctx, func() (*Session, error) { return try("") }); errors.Is(err, ErrDialect) {
+			s, err = try(BXXP)
+		}
 	}
 	if err == nil {
 		d.remember(address, s.Dialect())
+	}
+	return s, err
+}
+
+// tryAgain gives a listener that says it is full a moment to free the place of our own first connection.
+func tryAgain(ctx context.Context, try func() (*Session, error)) (*Session, error) {
+	s, err := try()
+	for _, pause := range []time.Duration{20 * time.Millisecond, 100 * time.Millisecond, 500 * time.Millisecond} {
+		if refused, ok := errors.AsType[*Error](err); !ok || refused.Code != CodeUnavailable {
+			break
+		}
+		select {
+		case <-ctx.Done():
+			return nil, err
+		case <-time.After(pause):
+			s, err = try()
+		}
 	}
 	return s, err
 }

@@ -74,6 +74,17 @@ func TestADialerMeetsListenersThatReadFirst(t *testing.T) {
 	}, BXXP, 2)
 }
 
+func TestADialerOutwaitsItsOwnFirstConnectionAtAFullListener(t *testing.T) {
+	l := listenChanging(t)
+	l.wantDial(t, new(Dialer), func(ctx context.Context, conn net.Conn) {
+		if l.dials.Load() == 2 {
+			_ = Refuse(conn, BXXP, "full")
+		} else {
+			speaking(BXXP)(ctx, conn)
+		}
+	}, BXXP, 3)
+}
+
 func TestADialerHearsARefusalInEitherDialect(t *testing.T) {
 	eachDialect(t, func(t *testing.T, d Dialect) {
 		address := peers.Serve(t, func(_ context.Context, conn net.Conn) { _ = Refuse(conn, d, "full") })
