@@ -22,9 +22,14 @@ func TestDemoServesOnesOwnClientAndCleansUp(t *testing.T) {
 	dial := peers.Dial{URL: shown("URL"), CAFile: shown("CA file"), User: shown("User"), Password: strings.TrimSpace(string(password))}
 	t.Run("clients", func(t *testing.T) {
 		peers.EachClient(t, func(t *testing.T, client peers.Client) {
-			client.MustConnect(t, dial).RoundTrip(peers.Queue(), "my own message")
+			conn := client.MustConnect(t, dial)
+			conn.RoundTrip(peers.Queue(), "my own message")
+			if got := peers.AsFailure(t, conn.Send("payroll", peers.Message{Body: "x"})); got.Condition != "amqp:unauthorized-access" {
+				t.Errorf("sending to the denied address gave %v", got)
+			}
 		})
 	})
+	demo.WaitLine(t, "the policy denies payroll.")
 	demo.WaitLog(t, "admitted", "user", dial.User)
 
 	example := strings.Fields(strings.TrimSuffix(demo.WaitLine(t, " probe amqps://"), `\`) + demo.WaitLine(t, "--ca "))
@@ -33,6 +38,13 @@ func TestDemoServesOnesOwnClientAndCleansUp(t *testing.T) {
 	}
 
 	conn := peers.GoAMQP.MustConnect(t, dial)
+	dynamic, err := conn.Listen("")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := conn.Send("", peers.Message{To: dynamic, Body: "x"}); err != nil {
+		t.Errorf("through the anonymous relay to a dynamic node: %v", err)
+	}
 	if code := demo.Stop(); code != 0 {
 		t.Errorf("exit code %d", code)
 	}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"path/filepath"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
@@ -19,12 +20,23 @@ import (
 )
 
 const (
-	demoUser  = "demo"
-	demoQueue = "greetings"
+	demoUser   = "demo"
+	demoQueue  = "greetings"
+	demoDenied = "payroll"
 )
 
+// demoPolicy denies one address, and leaves the rest to whoever tries a client of their own.
+const demoPolicy = `rules:
+  - name: demo
+    send: ["*"]
+    receive: ["*"]
+    deny_send: [` + demoDenied + `]
+    deny_receive: [` + demoDenied + `]
+    allow: [dynamic, anonymous-relay]
+`
+
 type demoCommand struct {
-	Once bool   `help:"Exit after the message has passed."`
+	Once bool   `help:"Exit after the tour."`
 	Port uint16 `placeholder:"N" help:"Listen on this port of 127.0.0.1. Default: a free one."`
 }
 
@@ -35,7 +47,7 @@ type demo struct {
 	password string
 	settings []string // the gateway's environment
 
-	caFile, passwordFile, url, sacredURL string
+	caFile, passwordFile, policyFile, url, sacredURL string
 }
 
 func (c demoCommand) Run(ctx context.Context) (err error) {
@@ -45,7 +57,7 @@ func (c demoCommand) Run(ctx context.Context) (err error) {
 	}
 	defer os.RemoveAll(d.dir)
 	d.set("LISTEN", fmt.Sprintf("amqps://127.0.0.1:%d", c.Port))
-	if err := d.makeCertificate(); err != nil {
+	if err := errors.Join(d.makeCertificate(), d.makePolicy()); err != nil {
 		return err
 	}
 
@@ -75,6 +87,13 @@ func (d *demo) makeCertificate() error {
 	return err
 }
 
+func (d *demo) makePolicy() error {
+	d.policyFile = filepath.Join(d.dir, "policy.yaml")
+	d.set("POLICY_FILE", d.policyFile)
+	d.set("UPSTREAM_DIALECT", "plain")
+	return os.WriteFile(d.policyFile, []byte(demoPolicy), 0o600)
+}
+
 // startQueue gives the queue an account that only the gateway knows.
 func (d *demo) startQueue(ctx context.Context, backends *errgroup.Group) error {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
@@ -99,7 +118,7 @@ func (d *demo) runGateway(ctx context.Context, once bool) error {
 	if err != nil {
 		return err
 	}
-	level := zap.NewAtomicLevelAt(zap.WarnLevel) // the tour tells its own story
+	level := zap.NewAtomicLevelAt(zap.ErrorLevel) // The tour tells its own story, and that includes a refusal.
 	g, err := gateway.Start(settings, log.WithOptions(zap.IncreaseLevel(level)))
 	if err != nil {
 		return err

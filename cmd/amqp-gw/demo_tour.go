@@ -38,15 +38,32 @@ func (d *demo) tour(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(passMessage(ctx, conn), conn.Close())
+	return errors.Join(useLinks(ctx, conn), conn.Close())
 }
 
-func passMessage(ctx context.Context, conn *amqp.Conn) error {
-	const greeting = "Hello through amqp-gw"
+func useLinks(ctx context.Context, conn *amqp.Conn) error {
 	session, err := conn.NewSession(ctx, nil)
 	if err != nil {
 		return err
 	}
+	if err := passMessage(ctx, session); err != nil {
+		return err
+	}
+	fmt.Printf("\nA link that the policy refuses. It allows every address but %s:\n\n", demoDenied)
+	_, err = session.NewSender(ctx, demoDenied, nil)
+	if err == nil {
+		return errors.New("the demo's gateway did not refuse a link to " + demoDenied)
+	}
+	refusal, ok := errors.AsType[*amqp.Error](err)
+	if !ok {
+		return err
+	}
+	fmt.Printf("refused   %s: %s\n", refusal.Condition, refusal.Description)
+	return nil
+}
+
+func passMessage(ctx context.Context, session *amqp.Session) error {
+	const greeting = "Hello through amqp-gw"
 	sender, err := session.NewSender(ctx, demoQueue, nil)
 	if err != nil {
 		return err
@@ -73,17 +90,18 @@ func (d *demo) invite() {
 		program = "amqp-gw"
 	}
 	fmt.Printf(`
-Connect your own AMQP 1.0 client. Any address is a queue.
+Connect your own AMQP 1.0 client. Any address is a queue, but the policy denies %[9]s.
 
-    URL            %s
+    URL            %[1]s
     CA file        %s
     SASL           PLAIN
     User           %s
     Password file  %s
+    Policy file    %[10]s
 
 The certificate is for localhost and 127.0.0.1. For example:
 
-    %s probe %[1]s --user %[3]s \
+    %[5]s probe %[1]s --user %[3]s \
         --ca %[6]s --password-file %[7]s
 
 The account can keep files too, and change its password:
@@ -92,7 +110,8 @@ The account can keep files too, and change its password:
         --ca %[6]s --password-file %[7]s
 
 The gateway's log follows, first the address of its page. Ctrl-C stops it and removes these files.
-`, d.url, d.caFile, demoUser, d.passwordFile, quoteWord(program), quoteWord(d.caFile), quoteWord(d.passwordFile), d.sacredURL)
+`, d.url, d.caFile, demoUser, d.passwordFile, quoteWord(program), quoteWord(d.caFile), quoteWord(d.passwordFile), d.sacredURL,
+		demoDenied, d.policyFile)
 }
 
 // quoteWord keeps a path with spaces in one piece, in the shells of Unix and Windows alike.
