@@ -164,7 +164,10 @@ func TestAdminPortIsBounded(t *testing.T) {
 
 func TestAdminAccess(t *testing.T) {
 	t.Parallel()
-	guarded := []string{"GET /", "GET /api/status", "GET /api/connections", "DELETE /api/connections/1"}
+	guarded := []string{
+		"GET /", "GET /api/status", "GET /api/connections", "GET /api/connections/1",
+		"DELETE /api/connections/1", "DELETE /api/connections?user=alice", "POST /api/policy/preview",
+	}
 	expectRefused := func(address string, status int, words string, headers ...string) {
 		t.Helper()
 		for _, line := range guarded {
@@ -179,7 +182,7 @@ func TestAdminAccess(t *testing.T) {
 	expectRefused(g.Admin, 403, "AMQP_GW_ADMIN_HOSTS", "Host: rebound.example")
 	expectRefused(g.Admin, 403, "other sites", "Sec-Fetch-Site: cross-site")
 	expectRefused(g.Admin, 403, "AMQP_GW_ADMIN_TOKEN", "X-Forwarded-For: 192.0.2.1")
-	expectAdmin(t, g.Admin, "GET /api/connections/1", 405, "")
+	expectAdmin(t, g.Admin, "GET /api/connections/1", 200, `"user":"alice"`)
 	expectAdmin(t, g.Admin, "OPTIONS /api/connections/1", 405, "")
 	client.ExpectAlive()
 

@@ -9,9 +9,6 @@ import (
 	"net/url"
 	"os"
 	"strings"
-	"time"
-
-	"github.com/dustin/go-humanize"
 
 	"github.com/amqp-gw/amqp-gw/internal/admin"
 	"github.com/amqp-gw/amqp-gw/internal/config"
@@ -20,8 +17,9 @@ import (
 )
 
 type connectionsCommand struct {
-	List  listConnectionsCommand  `cmd:"" help:"List the open connections, newest first."`
-	Close closeConnectionsCommand `cmd:"" help:"Close connections. Their clients may connect again."`
+	List  listConnectionsCommand  `cmd:"" help:"List the open connections and their links, newest first."`
+	Show  showConnectionCommand   `cmd:"" help:"Show one connection with all its links and their rates."`
+	Close closeConnectionsCommand `cmd:"" help:"Close connections, by ID or by user. Their clients may connect again."`
 }
 
 type adminFlag struct {
@@ -84,25 +82,68 @@ func (c listConnectionsCommand) Run(ctx context.Context) error {
 			Matching    int                  `json:"matching"`
 		}{list, matching})
 	}
-	table := newTable("ID", "USER", "ADDRESS", "LOGIN", "ROUTE", "VHOST", "UPSTREAM", "AGE", "IN", "OUT")
-	cell := func(text string) string { return cmp.Or(printable(text), "-") }
-	for _, c := range list {
-		fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\t%s\t%s\t%v\t%s\t%s\n", c.ID, cell(c.User), cell(c.Address), cell(c.Mechanism),
-			cell(c.Route), cell(c.Vhost), cell(c.Upstream), max(0, time.Since(c.Since).Round(time.Second)),
-			humanize.IBytes(uint64(c.BytesIn)), humanize.IBytes(uint64(c.BytesOut)))
+	return printConnections(list)
+}
+
+type showConnectionCommand struct {
+	adminFlag
+	ID   uint64 `arg:"" help:"An ID from the list."`
+	JSON bool   `help:"Print the result as JSON."`
+}
+
+func (c showConnectionCommand) Run(ctx context.Context) error {
+	client, err := c.client()
+	if err != nil {
+		return err
 	}
-	return table.Flush()
+	connection, err := client.Connection(ctx, c.ID)
+	if err != nil {
+		return withAdminHint(err)
+	}
+	if c.JSON {
+		return jsonOutput().Encode(connection)
+	}
+	return printConnection(connection)
 }
 
 type closeConnectionsCommand struct {
 	adminFlag
-	IDs []uint64 `arg:"" name:"id" help:"IDs from the list."`
+	IDs []uint64 `arg:"" optional:"" name:"id" help:"IDs from the list."`
+	// These are pointers so that an empty value, as from an unset shell variable, is not taken for no flag.
+	User  *string `placeholder:"NAME" help:"Close every connection of the user with exactly this name, in place of IDs."`
+	Route *string `placeholder:"NAME" help:"With --user, close only those on this route."`
+}
+
+func (c closeConnectionsCommand) checkUsage() error {
+	switch {
+	case (c.User == nil) == (len(c.IDs) == 0):
+		return usageError("give either the ids of connections or --user")
+	case c.Route != nil && c.User == nil:
+		return usageError("--route needs --user")
+	case c.User != nil && *c.User == "", c.Route != nil && *c.Route == "":
+		return usageError("the name after --user or --route is empty")
+	}
+	return nil
 }
 
 func (c closeConnectionsCommand) Run(ctx context.Context) error {
+	if err := c.checkUsage(); err != nil {
+		return err
+	}
 	client, err := c.client()
 	if err != nil {
 		return err
+	}
+	if c.User != nil {
+		var route string
+		if c.Route != nil {
+			route = *c.Route
+		}
+		ids, err := client.CloseUser(ctx, *c.User, route)
+		for _, id := range ids {
+			fmt.Println("closed", id)
+		}
+		return withAdminHint(err)
 	}
 	var problems []error
 	for _, id := range c.IDs {

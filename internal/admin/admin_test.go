@@ -101,6 +101,12 @@ func TestClientKnowsAStranger(t *testing.T) {
 		if _, _, err := client.Connections(t.Context(), "", 0); err == nil || !strings.Contains(err.Error(), "does not answer like") {
 			t.Errorf("listing from %s: %v", answer, err)
 		}
+		if _, err := client.Connection(t.Context(), 1); err == nil {
+			t.Errorf("%s passed for a connection", answer)
+		}
+		if _, err := client.CloseUser(t.Context(), "alice", ""); err == nil {
+			t.Errorf("%s passed for closing a user's connections", answer)
+		}
 		if client.CloseConnection(t.Context(), 1) == nil {
 			t.Errorf("%s passed for a close", answer)
 		}

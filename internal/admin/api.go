@@ -1,24 +1,15 @@
 package admin
 
 import (
-	"cmp"
 	"encoding/json"
-	"fmt"
 	"net"
 	"net/http"
-	"strconv"
 	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/gateway"
-)
-
-const (
-	defaultPageSize = 100
-	maxPageSize     = 1000
-	maxFilter       = 512
 )
 
 // StartGateway serves a gateway's health, metrics, page and API at ADMIN, until stop is called.
@@ -32,6 +23,8 @@ func StartGateway(settings *config.Config, g *gateway.Gateway, version string, l
 	mux.Handle("GET /{$}", a.guard(func(w http.ResponseWriter, _ *http.Request) { servePage(w, http.StatusOK) }))
 	mux.Handle("GET /api/status", a.guard(a.status))
 	mux.Handle("GET /api/connections", a.guard(a.listConnections))
+	mux.Handle("GET /api/connections/{id}", a.guard(a.showConnection))
+	mux.Handle("DELETE /api/connections", a.guard(a.closeUser))
 	mux.Handle("DELETE /api/connections/{id}", a.guard(a.closeConnection))
 	mux.Handle("POST /api/policy/preview", a.guard(a.preview))
 
@@ -85,34 +78,7 @@ func (a *api) status(w http.ResponseWriter, _ *http.Request) {
 	writeJSON(w, statusReply{a.version, a.started, time.Now(), a.gateway.Status(), a.history.all()})
 }
 
-func (a *api) listConnections(w http.ResponseWriter, r *http.Request) {
-	query := r.URL.Query()
-	filter := query.Get("filter")
-	before, beforeErr := strconv.ParseUint(cmp.Or(query.Get("before"), "0"), 10, 64)
-	limit, limitErr := strconv.Atoi(cmp.Or(query.Get("limit"), strconv.Itoa(defaultPageSize)))
-	switch {
-	case len(filter) > maxFilter:
-		http.Error(w, fmt.Sprintf("the filter is longer than %d bytes", maxFilter), http.StatusBadRequest)
-	case beforeErr != nil:
-		http.Error(w, "before must be the next of an earlier page", http.StatusBadRequest)
-	case limitErr != nil || limit < 1 || limit > maxPageSize:
-		http.Error(w, fmt.Sprintf("limit must be from 1 to %d", maxPageSize), http.StatusBadRequest)
-	default:
-		writeJSON(w, a.gateway.Connections(gateway.ConnectionQuery{Filter: filter, Before: before, Limit: limit}))
-	}
-}
-
-func (a *api) closeConnection(w http.ResponseWriter, r *http.Request) {
-	id, err := strconv.ParseUint(r.PathValue("id"), 10, 64)
-	if err != nil || !a.gateway.CloseConnection(id) {
-		http.Error(w, fmt.Sprintf("no open connection has the ID %.32q", r.PathValue("id")), http.StatusNotFound)
-		return
-	}
-	a.log.Info("closed by an operator", zap.Uint64("id", id), zap.String("operator", r.RemoteAddr))
-	w.WriteHeader(http.StatusNoContent)
-}
-
-func writeJSON[T statusReply | previewReply | gateway.ConnectionPage](w http.ResponseWriter, value T) {
+func writeJSON[T statusReply | previewReply | closeReply | gateway.ConnectionPage | gateway.Connection](w http.ResponseWriter, value T) {
 	w.Header().Set("Content-Type", "application/json")
 	_ = json.NewEncoder(w).Encode(value) // fails only if the caller has gone
 }

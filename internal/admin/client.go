@@ -16,7 +16,8 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/gateway"
 )
 
-const maxAnswer = 32 << 20
+// maxAnswer has room for a full page of connections whose links all have the longest names.
+const maxAnswer = 256 << 20
 
 // ErrUnreachable is a call that got no answer.
 var ErrUnreachable = errors.New("cannot reach the admin port")
@@ -44,7 +45,7 @@ func (c Client) Connections(ctx context.Context, filter string, limit int) (list
 		}
 		var page gateway.ConnectionPage
 		if json.Unmarshal(body, &page) != nil || page.Connections == nil || (before != 0 && page.Next >= before) {
-			return nil, 0, fmt.Errorf("%s does not answer like a gateway's admin port", c.URL)
+			return nil, 0, c.errStranger()
 		}
 		list = append(list, page.Connections...)
 		if before = page.Next; before == 0 {
@@ -53,6 +54,35 @@ func (c Client) Connections(ctx context.Context, filter string, limit int) (list
 			return list, page.Matching, nil
 		}
 	}
+}
+
+// Connection returns one connection with all its links.
+func (c Client) Connection(ctx context.Context, id uint64) (connection gateway.Connection, err error) {
+	body, err := c.call(ctx, http.MethodGet, c.URL.JoinPath("api/connections", strconv.FormatUint(id, 10)), nil, http.StatusOK)
+	if err == nil && (json.Unmarshal(body, &connection) != nil || connection.ID != id) {
+		err = c.errStranger()
+	}
+	return connection, err
+}
+
+// CloseUser has the gateway close a user's connections on a route, or for "" on all, and returns their IDs.
+// It is an error if there is none.
+func (c Client) CloseUser(ctx context.Context, user, route string) ([]uint64, error) {
+	target, query := c.URL.JoinPath("api/connections"), url.Values{"user": {user}}
+	if route != "" {
+		query.Set("route", route)
+	}
+	target.RawQuery = query.Encode()
+	body, err := c.call(ctx, http.MethodDelete, target, nil, http.StatusOK)
+	var reply closeReply
+	if err == nil && (json.Unmarshal(body, &reply) != nil || len(reply.Closed) == 0) {
+		err = c.errStranger()
+	}
+	return reply.Closed, err
+}
+
+func (c Client) errStranger() error {
+	return fmt.Errorf("%s does not answer like a gateway's admin port", c.URL)
 }
 
 // CloseConnection has the gateway close a connection.

@@ -45,15 +45,32 @@ func (r ranking) add(route, vhost, name string, more counts) {
 	}
 }
 
+// top returns those with the most bytes, followed by any others among those with the most messages.
+// Bytes alone would hide a flood of small messages.
 func (r ranking) top(elapsed time.Duration) []Busy {
 	all := make([]Busy, 0, len(r))
 	for key, sum := range r {
 		all = append(all, Busy{key[0], events.Clip(key[1]), events.Clip(key[2]), sum.per(elapsed)})
 	}
+	top := slices.Clone(most(all, func(b Busy) float32 { return b.In.Bytes + b.Out.Bytes }))
+	messages := func(b Busy) float32 { return b.In.Messages + b.Out.Messages }
+	for _, b := range most(all, messages) {
+		if messages(b) > 0 && !slices.Contains(top, b) {
+			top = append(top, b)
+		}
+	}
+	return top
+}
+
+// most sorts all by a rate, highest first, and returns the first keptBusiest.
+func most(all []Busy, rate func(Busy) float32) []Busy {
 	slices.SortFunc(all, func(a, b Busy) int {
-		return cmp.Or(cmp.Compare(b.In.Bytes+b.Out.Bytes, a.In.Bytes+a.Out.Bytes), cmp.Compare(a.Name, b.Name))
+		if order := cmp.Compare(rate(b), rate(a)); order != 0 {
+			return order
+		}
+		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Route, b.Route), cmp.Compare(a.Vhost, b.Vhost))
 	})
-	return slices.Clone(all[:min(len(all), keptBusiest)])
+	return all[:min(len(all), keptBusiest)]
 }
 
 // activity turns counts into rates. The connections only count, and pay nothing for it.
@@ -122,7 +139,7 @@ func (a *activity) ratesOf(s *session) Rates {
 	return s.sample.rates
 }
 
-// busiest returns the users and the addresses with the most bytes in the last sample.
+// busiest returns the users and the addresses with the most traffic in the last sample.
 func (a *activity) busiest() (users, nodes []Busy) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
