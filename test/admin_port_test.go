@@ -173,7 +173,7 @@ func TestAdminAccess(t *testing.T) {
 		for _, line := range guarded {
 			expectAdmin(t, address, line, status, words, headers...)
 		}
-		for _, line := range []string{"GET /healthz", "GET /readyz", "GET /metrics"} {
+		for _, line := range []string{"GET /healthz", "GET /readyz", "GET /metrics", "GET /page/main.js"} {
 			expectAdmin(t, address, line, 200, "", headers...)
 		}
 	}
@@ -183,6 +183,7 @@ func TestAdminAccess(t *testing.T) {
 	expectRefused(g.Admin, 403, "other sites", "Sec-Fetch-Site: cross-site")
 	expectRefused(g.Admin, 403, "AMQP_GW_ADMIN_TOKEN", "X-Forwarded-For: 192.0.2.1")
 	expectAdmin(t, g.Admin, "GET /api/connections/1", 200, `"user":"alice"`)
+	expectAdmin(t, g.Admin, "GET /page/index.html", 404, "")
 	expectAdmin(t, g.Admin, "OPTIONS /api/connections/1", 405, "")
 	client.ExpectAlive()
 

@@ -21,6 +21,7 @@ func StartGateway(settings *config.Config, g *gateway.Gateway, version string, l
 	a := &api{gateway: g, bound: socket.Addr(), version: version, started: time.Now(), log: log}
 	mux := probes(g.Ready, g.Metrics(), log)
 	mux.Handle("GET /{$}", a.guard(func(w http.ResponseWriter, _ *http.Request) { servePage(w, http.StatusOK) }))
+	mux.HandleFunc("GET /page/{name}", serveScript)
 	mux.Handle("GET /api/status", a.guard(a.status))
 	mux.Handle("GET /api/connections", a.guard(a.listConnections))
 	mux.Handle("GET /api/connections/{id}", a.guard(a.showConnection))

@@ -2,7 +2,7 @@ package admin
 
 import (
 	"crypto/sha256"
-	_ "embed" // the page's three files
+	"embed"
 	"encoding/base64"
 	"io"
 	"net/http"
@@ -15,17 +15,14 @@ var (
 	pageHTML string
 	//go:embed page/style.css
 	pageStyle string
-	//go:embed page/script.js
-	pageScript string
+	//go:embed page/*.js
+	pageScripts embed.FS
 )
 
-// page is one document, so that it can be the body of a 401 that asks for the token.
+// page holds no data, so it can be the body of a 401 that asks for the token.
 var page = sync.OnceValues(func() (document, policy string) {
-	document = strings.NewReplacer(
-		"<style></style>", "<style>"+pageStyle+"</style>",
-		`<script type="module"></script>`, `<script type="module">`+pageScript+"</script>",
-	).Replace(pageHTML)
-	return document, "default-src 'none'; script-src " + hashSource(pageScript) + "; style-src " + hashSource(pageStyle) +
+	document = strings.Replace(pageHTML, "<style></style>", "<style>"+pageStyle+"</style>", 1)
+	return document, "default-src 'none'; script-src 'self'; style-src " + hashSource(pageStyle) +
 		"; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'" +
 		"; require-trusted-types-for 'script'; trusted-types 'none'"
 })
@@ -42,4 +39,15 @@ func servePage(w http.ResponseWriter, status int) {
 	w.Header().Set("Content-Security-Policy", policy)
 	w.WriteHeader(status)
 	_, _ = io.WriteString(w, document) // fails only if the caller has gone
+}
+
+// serveScript answers anybody: a browser sends no token for a script, and the scripts hold no data.
+func serveScript(w http.ResponseWriter, r *http.Request) {
+	script, err := pageScripts.ReadFile("page/" + r.PathValue("name"))
+	if err != nil {
+		http.NotFound(w, r)
+		return
+	}
+	w.Header().Set("Content-Type", "text/javascript; charset=utf-8")
+	_, _ = w.Write(script) // fails only if the caller has gone
 }

@@ -78,6 +78,12 @@ func (b *Browser) Press(key string) { b.t.Helper(); b.do("press", key) }
 // See waits until a visible element holds the text.
 func (b *Browser) See(selector, text string) { b.t.Helper(); b.do("see", selector, text) }
 
+// Focus gives an element the keyboard's focus.
+func (b *Browser) Focus(selector string) { b.t.Helper(); b.do("focus", selector) }
+
+// Until waits until the text of a JavaScript expression is the one wanted.
+func (b *Browser) Until(expression, want string) { b.t.Helper(); b.do("until", expression, want) }
+
 // Resize sets the window's width in pixels.
 func (b *Browser) Resize(width int) { b.t.Helper(); b.do("resize", strconv.Itoa(width)) }
 

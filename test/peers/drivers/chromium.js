@@ -23,6 +23,14 @@ async function main(executablePath, patience) {
     press: (key) => page.keyboard.press(key),
     see: (selector, text) => page.locator(`${selector} >> visible=true`).filter({ hasText: text }).first().waitFor(),
     evaluate: async (expression) => String(await page.evaluate(expression)),
+    // The page's policy forbids the eval that waitForFunction needs.
+    until: async (expression, want) => {
+      const deadline = Date.now() + patience;
+      for (let got; (got = String(await page.evaluate(expression))) !== want; await page.waitForTimeout(50)) {
+        if (Date.now() > deadline) throw new Error(`it is still ${JSON.stringify(got)}`);
+      }
+    },
+    focus: (selector) => page.focus(selector),
     resize: (width) => page.setViewportSize({ width: Number(width), height: 800 }),
     requests: () => requests.join("\n"),
     faults: () => faults.join("\n"),
