@@ -32,6 +32,8 @@
 //     translated between the peers, and the gateway gives the client its credit back.
 //   - A transaction in which anything was refused cannot commit (transaction.go).
 //
+// Runs of ordinary frames take a quick path past all that, which makes the same checks in one pass (quick.go).
+//
 // Besides refusing:
 //   - In audit mode every decision is made, and a refusal is reported and then passes (rules.go).
 //   - Each link has a tally (tally.go). Links, requests and the destinations that messages choose are

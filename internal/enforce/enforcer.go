@@ -49,18 +49,21 @@ const (
 type Enforcer struct {
 	replyReady atomic.Bool // one of replies may be ready to send
 
-	mu                sync.Mutex // guards all that follows
-	rules             Monitor
-	container         string        // the client's container-id
-	maxFrameSize      uint32        // the largest frame that the client accepts
-	brokerFrameSize   uint32        // and the broker
-	recoversFromAbort bool          // the broker is known to discard an aborted delivery and take the next
-	overlooksAbort    bool          // as in policy.Traits
-	linksByHandle     bool          // likewise
-	brokerIdle        time.Duration // after which the broker closes a connection that is silent; 0 is never
-	memory            int           // the bytes counted toward maxMemory
-	ranges            *rate.Limiter // of the deliveries that the client's dispositions cover
+	mu                         sync.Mutex // guards all that follows
+	rules                      Monitor
+	container                  string        // the client's container-id
+	maxFrameSize               uint32        // the largest frame that the client accepts
+	brokerFrameSize            uint32        // and the broker
+	recoversFromAbort          bool          // the broker is known to discard an aborted delivery and take the next
+	overlooksAbort             bool          // as in policy.Traits
+	linksByHandle              bool          // likewise
+	jmsUserID, keyInProperties bool          // likewise
+	brokerIdle                 time.Duration // after which the broker closes a connection that is silent; 0 is never
+	memory                     int           // the bytes counted toward maxMemory
+	ranges                     *rate.Limiter // of the deliveries that the client's dispositions cover
 
+	generalOnly    bool // for the tests that compare the quick path with the general one
+	paced          bool // the quick path has paid for the frame that it leaves to the general one
 	client, broker reader
 	out            Output   // what the call in progress will return
 	transfer       transfer // the client's transfer frame in progress
@@ -94,6 +97,8 @@ func New(rules Rules, clientOpen, brokerOpen amqp.Open) *Enforcer {
 		recoversFromAbort: detected.RecoversFromAbort && !named.OverlooksAbort,
 		overlooksAbort:    named.OverlooksAbort || detected.OverlooksAbort,
 		linksByHandle:     named.LinksByHandle || detected.LinksByHandle,
+		jmsUserID:         named.JMSUserID,
+		keyInProperties:   named.KeyInProperties,
 		brokerIdle:        time.Duration(brokerOpen.IdleTimeOut.Value) * time.Millisecond,
 	}
 }
@@ -106,6 +111,9 @@ func (e *Enforcer) FromClient(p []byte) (Output, *amqp.Error) {
 	defer e.mu.Unlock()
 	var err error
 	for len(p) > 0 && !e.client.stopped {
+		if p = e.takeRun(&e.client, p, (*Enforcer).takeFromClient); len(p) == 0 {
+			break
+		}
 		p, err = e.client.step(p, e.clientFrame, e.clientPayload)
 		if errors.Is(err, errPaused) {
 			e.pause(p)
@@ -143,7 +151,7 @@ func (e *Enforcer) FromBroker(p []byte) (Output, *amqp.Error) {
 				break
 			}
 		}
-		if len(p) == 0 {
+		if p = e.takeRun(&e.broker, p, (*Enforcer).takeFromBroker); len(p) == 0 {
 			break
 		}
 		p, err = e.broker.step(p, e.brokerFrame, e.brokerPayload)

@@ -49,7 +49,8 @@ func (e *Enforcer) denyConnection(denial *Denial) error {
 func (e *Enforcer) judgeLink(l *link) *Denial {
 	checks, denial := e.rules.JudgeLink(&l.tally, l.termini...)
 	if denial == nil {
-		l.checks = checks
+		l.checks, l.verdict = checks, nil
+		l.ordinary = l.direction == policy.Send && l.management == nil && !l.isCoordinator() && !l.abandoned.Set
 	}
 	return denial
 }
@@ -60,16 +61,18 @@ func (e *Enforcer) behindServiceAccount() bool { return e.rules.UserID != "" || 
 func (e *Enforcer) checksUserID() bool { return e.behindServiceAccount() && e.rules.Mode != Following }
 
 func (e *Enforcer) checksJMSUserID() bool {
-	return e.checksUserID() && e.rules.Dialect.Traits().JMSUserID
+	return e.checksUserID() && e.jmsUserID
 }
 
 // lastJudged returns the last section that a decision on a message needs.
 func (e *Enforcer) lastJudged(l *link) amqp.Code {
-	if e.checksJMSUserID() || e.rules.Dialect.Traits().KeyInProperties && len(l.checks) > 0 {
+	if e.checksJMSUserID() || e.keyInProperties && len(l.checks) > 0 {
 		return amqp.CodeApplicationProperties
 	}
 	return amqp.CodeProperties
 }
+
+const jmsUserID = "JMSXUserID"
 
 // judgeJMSUserID judges the application property from which JMS brokers take a user-id.
 func (e *Enforcer) judgeJMSUserID(l *link, application amqp.Value) error {
@@ -82,7 +85,7 @@ func (e *Enforcer) judgeJMSUserID(l *link, application amqp.Value) error {
 		if !isText { // ActiveMQ would make text of it
 			return l.deny(KindUserID, "the message's user-id cannot be judged, as an application property's name is not text")
 		}
-		if name != "JMSXUserID" || value.IsNull() {
+		if name != jmsUserID || value.IsNull() {
 			return nil
 		}
 		if user, isText := textOf(value); !isText || user != "" && user != e.rules.UserID {
@@ -117,7 +120,7 @@ func (e *Enforcer) judgeMessage(l *link, head sections) error {
 		return nil
 	}
 	message, err := e.readRouting(head.annotations, to, subject)
-	if err == nil && head.application != nil && e.rules.Dialect.Traits().KeyInProperties {
+	if err == nil && head.application != nil && e.keyInProperties {
 		message.CC, err = appendKeyProperties(message.CC, head.application)
 	}
 	defer clear(message.CC) // the keys lie in a borrowed buffer

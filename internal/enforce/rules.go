@@ -55,11 +55,12 @@ type Reporter interface {
 // backend refuses in its own way, and holds its own lock around each call.
 type Monitor struct {
 	Rules
-	open  []*Tally // of the links that are attached
-	links uint32   // how many there have been
-	gone  []Traffic
-	logs  *logLimits // nil until one is needed
-	pacer *pacer     // nil without a rate
+	open   []*Tally // of the links that are attached
+	links  uint32   // how many there have been
+	audits uint32   // how many denials an audit has let pass
+	gone   []Traffic
+	logs   *logLimits // nil until one is needed
+	pacer  *pacer     // nil without a rate
 }
 
 // widestGrant stands in where there is none. It refuses only what no policy can allow.
@@ -133,6 +134,7 @@ func (m *Monitor) PreviewLink(grant *policy.Grant, t *Tally, termini ...policy.L
 // Refuses reports whether a denial of the policy's holds. In audit mode none does, and it is reported here.
 func (m *Monitor) Refuses(denial *Denial) bool {
 	if denial != nil && m.Mode == Auditing {
+		m.audits++
 		audited := *denial
 		audited.Audited, audited.Unlogged = true, !m.mayLog(auditLines)
 		m.Report.Denied(audited)

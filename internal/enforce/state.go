@@ -72,6 +72,8 @@ type link struct {
 	queued     bool        // it is among Enforcer.replies
 
 	// The rest is for a link on which the client sends.
+	ordinary     bool // its messages can take the quick path
+	verdict      *verdict
 	noRejections bool // its source lists outcomes, and rejected is not one
 	delivery     delivery
 	unfinished   bool                  // the broker has seen a delivery begin and not end

@@ -103,7 +103,8 @@ func (e *Enforcer) clientTransfer(f frame) error {
 // pace returns errPaused if a frame with so much payload must wait. It waits as a whole,
 // because the broker can be sent heartbeats only between frames.
 func (e *Enforcer) pace(l *link, size uint64) error {
-	if l.management != nil || l.termini[0].Coordinator {
+	if e.paced || l.management != nil || l.termini[0].Coordinator {
+		e.paced = false
 		return nil
 	}
 	messages := 1
@@ -258,7 +259,10 @@ func (e *Enforcer) notePassed() error {
 	if first {
 		s.useID(d.brokerID)
 	}
-	l.countPassed()
+	if !d.open && !d.aborted && !d.counted {
+		d.counted = true
+		l.count(d.size)
+	}
 	switch settled := d.settled || d.aborted; {
 	case first && !settled:
 		return e.addUnsettled(s, l)
@@ -268,14 +272,10 @@ func (e *Enforcer) notePassed() error {
 	return nil
 }
 
-// countPassed counts the client's current delivery once its last frame passes.
-func (l *link) countPassed() {
-	if d := &l.delivery; !d.open && !d.aborted && !d.counted {
-		d.counted = true
-		l.tally.Count(d.size)
-		if d.destination != nil {
-			d.destination.total.Add(Count{1, int64(d.size)})
-		}
+// count counts a whole message from the client.
+func (l *link) count(size uint64) {
+	if l.tally.Count(size); l.delivery.destination != nil {
+		l.delivery.destination.total.Add(Count{1, int64(size)})
 	}
 }
 

@@ -58,6 +58,7 @@ const (
 type unsettledList struct {
 	entries []unsettled
 	gone    int
+	first   int // all before this one are gone
 }
 
 // between returns the entries with ids from first to last.
@@ -88,6 +89,10 @@ func (u *unsettledList) compact() {
 		*u = unsettledList{}
 	case u.gone > len(u.entries)/2:
 		u.entries, u.gone = slices.DeleteFunc(u.entries, func(d unsettled) bool { return d.gone }), 0
+		u.first = 0
+	}
+	for u.first < len(u.entries) && u.entries[u.first].gone {
+		u.first++
 	}
 }
 
@@ -100,7 +105,11 @@ func (e *Enforcer) addUnsettled(s *session, l *link) error {
 	for i > max(0, len(entries)-maxOvertaken) && ahead(entries[i-1].ids[brokerSide], d.brokerID) > 0 {
 		i--
 	}
-	s.unsettled.entries = slices.Insert(entries, i, unsettled{ids: [2]uint32{d.id, d.brokerID}, link: l})
+	if entry := (unsettled{ids: [2]uint32{d.id, d.brokerID}, link: l}); i == len(entries) {
+		s.unsettled.entries = append(entries, entry)
+	} else {
+		s.unsettled.entries, s.unsettled.first = slices.Insert(entries, i, entry), min(s.unsettled.first, i)
+	}
 	l.awaited++
 	return e.charge(s, deliveryCost)
 }

@@ -1,7 +1,6 @@
 package providers
 
 import (
-	"fmt"
 	"maps"
 	"strings"
 	"testing"
@@ -103,5 +102,7 @@ func TestATokenIsRenewedOnAnOpenConnection(t *testing.T) {
 			t.Error(c.name, err)
 		}
 	}
-	fmt.Println(broker.Log()[strings.Index(broker.Log(), "Server startup complete"):])
+	if !strings.Contains(broker.Log(), "amqp-gw.token-renewed") {
+		t.Error("the broker's log must show the stand-in")
+	}
 }
