@@ -25,8 +25,8 @@ func TestTheWorkloadsRunThroughTheGateway(t *testing.T) {
 		t.Skip("the benchmark reads /proc")
 	}
 	p, err := parsePlan([]string{
-		"-workloads", "publish,consume,cleartext,roundtrip,login,idle,open,rules",
-		"-only", "^amqp-gw(, policy|, 100 rules)?$", "-rounds", "1", "-scale", "0.002", "-settle", "0",
+		"-workloads", "small,publish,consume,cleartext,roundtrip,login,idle,open,rules",
+		"-only", "^amqp-gw(, policy|, 100 rules|, artemis, audit)?$", "-rounds", "1", "-scale", "0.002", "-settle", "0",
 	})
 	check(t, err)
 	var report strings.Builder
@@ -40,7 +40,7 @@ func TestTheWorkloadsRunThroughTheGateway(t *testing.T) {
 }
 
 func TestTheSinkSpeaksAMQP(t *testing.T) {
-	s, ctx := startSink(t, bulkSize, false), t.Context()
+	s, ctx := startSink(t, plainMessage(bulkSize), false), t.Context()
 	if _, err := goamqp.Dial(ctx, "amqp://"+s.address, &goamqp.ConnOptions{SASLType: goamqp.SASLTypePlain("ann", "wrong")}); err == nil {
 		t.Error("a wrong password was let in")
 	}
@@ -63,22 +63,21 @@ func TestTheSinkSpeaksAMQP(t *testing.T) {
 }
 
 func TestAnyChangeToAMessageIsNoticed(t *testing.T) {
-	m := newMessage(smallSize)
-	sender, receiver := series{message: m}, series{message: m}
+	m := jmsMessage(user(0), address)
+	sender, receiver := series{template: m}, series{template: m}
 	first := slices.Clone(sender.next())
-	for i := range m.timeAt {
+	for i := range first {
 		altered := slices.Clone(first)
 		altered[i] ^= 1
-		if _, err := receiver.accept(altered); !errors.Is(err, errAltered) {
+		if err := receiver.accept(altered); !errors.Is(err, errAltered) {
 			t.Errorf("a change to byte %d gave %v", i, err)
 		}
 	}
-	if _, err := receiver.accept(sender.next()); err == nil {
+	if receiver.accept(sender.next()) == nil {
 		t.Error("a lost message went unnoticed")
 	}
-	_, err := receiver.accept(first)
-	check(t, err)
-	if _, err := receiver.accept(first); err == nil {
+	check(t, receiver.accept(first))
+	if receiver.accept(first) == nil {
 		t.Error("a repeated message went unnoticed")
 	}
 }
@@ -152,10 +151,10 @@ func TestTrialsTakeTurnsAndAllCleanUpWhenOneFails(t *testing.T) {
 
 func TestWrongFlagsAreExplained(t *testing.T) {
 	for want, args := range map[string][]string{
-		"choose from publish": {"-workloads", "publsh"},
-		"must be positive":    {"-rounds", "0"},
-		"only flags":          {"publish"},
-		"missing closing":     {"-only", "("},
+		"choose from small": {"-workloads", "publsh"},
+		"must be positive":  {"-rounds", "0"},
+		"only flags":        {"publish"},
+		"missing closing":   {"-only", "("},
 	} {
 		if _, err := parsePlan(args); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%v gave %v", args, err)

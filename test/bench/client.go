@@ -59,7 +59,8 @@ func (forgetful) Put(string, *tls.ClientSessionState)        {}
 // A client has one session, and waits for each answer as client libraries do.
 type client struct {
 	wire
-	sent, received series
+	sent, received, accepted series
+	batch                    []byte // is empty, with room for what stream writes at once
 }
 
 // dial connects, with TLS unless config is nil, and logs in and opens.
@@ -120,17 +121,17 @@ func (c *client) ask(performative amqp.Value, answers ...amqp.Code) error {
 func (c *client) begin() error { return c.ask(begin(amqp.Optional[uint16]{}), amqp.CodeBegin) }
 
 func attach(handle uint32, node string) amqp.Value {
-	const settled = 1
+	const mixed = 2
 	return amqp.Attach{
 		Name: fmt.Sprint("link-", handle), Handle: handle, Role: handle == receiving,
-		SndSettleMode: amqp.Some[uint8](settled), InitialDeliveryCount: amqp.Some[uint32](0),
+		SndSettleMode: amqp.Some[uint8](mixed), InitialDeliveryCount: amqp.Some[uint32](0),
 		Source: amqp.Source{Address: amqp.Text(node)}.Encode(), Target: amqp.Target{Address: amqp.Text(node)}.Encode(),
 	}.Encode()
 }
 
 // link begins the session and attaches both links, for the messages of s.
 func (c *client) link(s *sink) error {
-	c.sent.message, c.received.message = s.message, s.message
+	c.sent.template, c.received.template = s.message, s.message
 	if err := c.begin(); err != nil {
 		return err
 	}
@@ -159,11 +160,10 @@ func (c *client) publish(n int) error {
 	return c.ask(question.Encode(), amqp.CodeFlow)
 }
 
-// receive returns how long ago the next message was first sent.
-func (c *client) receive() (time.Duration, error) {
+func (c *client) receive() error {
 	f, err := c.expect(amqp.CodeTransfer)
 	if err != nil {
-		return 0, err
+		return err
 	}
 	return c.received.accept(f.Raw)
 }

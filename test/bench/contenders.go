@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"testing"
 
 	"github.com/amqp-gw/amqp-gw/test/peers"
 )
@@ -29,6 +30,9 @@ type contender struct {
 	godebug  string
 	rules    int  // in its policy
 	sacred   bool // checks its logins
+	service  bool // it has a users file, and a service account at the broker
+	audit    bool // it is in audit mode, and its policy has rate limits that are not reached
+	dialect  string
 
 	count     int  // of connections, where the rows differ in that
 	cleartext bool // toward the client
@@ -145,13 +149,30 @@ func (t *trial) gatewayCommand(s site) *exec.Cmd {
 		settings["LISTEN"], settings["TLS_CERT"], settings["TLS_KEY"] = "amqps://"+s.listen, s.certFile, s.keyFile
 	}
 	if t.rules > 0 {
-		settings["POLICY_FILE"] = peers.WriteFile(t, "policy.yaml", policyOf(t.rules))
+		policy := policyOf(t.rules)
+		if t.audit {
+			settings["POLICY_MODE"] = "audit"
+			policy += "  - {max_message_rate: 100000000/s, max_send_rate: 100GiB/s}\n"
+		}
+		settings["POLICY_FILE"], settings["UPSTREAM_DIALECT"] = peers.WriteFile(t, "policy.yaml", policy), t.dialect
+	}
+	if t.service {
+		settings["USERS_FILE"], settings["UPSTREAM_USER"], settings["UPSTREAM_PASSWORD"] = usersFile(t), "service", password
 	}
 	maps.Copy(settings, t.settings)
 	cmd := peers.Command(t, settings, "serve")
 	cmd.Path, cmd.Env = cmp.Or(t.binary, cmd.Path), append(cmd.Env, "GODEBUG="+t.godebug)
 	return cmd
 }
+
+// usersFile has the first user's account.
+var usersFile = peers.Once(func(t testing.TB) string {
+	file := filepath.Join(t.TempDir(), "users")
+	if result := peers.Run(t, nil, password, "user", "add", user(0), "--file", file); result.ExitCode != 0 {
+		t.Fatal(result.Stderr)
+	}
+	return file
+})
 
 // policyOf returns rules that all match every user, which is the most that a connection can have to heed.
 func policyOf(rules int) string {
@@ -176,6 +197,7 @@ func (t *trial) start(upstream string) {
 	}
 	log, err := os.Create(filepath.Join(t.TempDir(), "log"))
 	check(t, err)
+	t.log = log.Name()
 	cmd := command(t, s)
 	cmd.Stdout, cmd.Stderr = log, log
 	process := peers.Start(t, cmd)

@@ -21,7 +21,7 @@ var sacredStore = peers.Once(func(t testing.TB) string {
 })
 
 func logins(t *trial) []float64 {
-	s := startSink(t, smallSize, false)
+	s := startSink(t, plainMessage(smallSize), false)
 	done := s.opens.Load
 	if t.sacred {
 		server := peers.StartSacred(t, peers.Settings{"SACRED_STORE": sacredStore(t), "ADMIN": peers.FreeAddress(t)})
@@ -54,7 +54,7 @@ func logins(t *trial) []float64 {
 }
 
 func timeToOpen(t *trial) []float64 {
-	s := startSink(t, smallSize, false)
+	s := startSink(t, plainMessage(smallSize), false)
 	t.start(startDistance(t, s.address, brokerDistance))
 	const workers = 4
 	var took timings

@@ -29,6 +29,7 @@ type plan struct {
 	rounds    int
 	scale     float64
 	settle    time.Duration
+	profiles  string // a folder
 }
 
 func main() {
@@ -57,6 +58,7 @@ func parsePlan(args []string) (p plan, err error) {
 	flags.IntVar(&p.rounds, "rounds", 9, "rounds of each workload; the slow and steady ones get a quarter")
 	flags.Float64Var(&p.scale, "scale", 1, "multiplies the messages, logins and connections of a round")
 	flags.DurationVar(&p.settle, "settle", 5*time.Second, "how long connections are idle before memory is read")
+	flags.StringVar(&p.profiles, "profile", "", "write a CPU profile of each contender to this `folder`, with perf")
 	if err := flags.Parse(args); err != nil {
 		return p, err
 	}
@@ -113,7 +115,7 @@ func (p plan) measure(ctx context.Context, t testing.TB, w workload) result {
 			r.rows[i].contender = contenders[i]
 			trials = append(trials, func(pause func()) {
 				within(t, func(t testing.TB) {
-					r.rows[i].samples = append(r.rows[i].samples, w.run(&trial{TB: t, plan: p, contender: contenders[i], pause: pause}))
+					r.rows[i].samples = append(r.rows[i].samples, w.run(&trial{TB: t, plan: p, workload: w.name, contender: contenders[i], pause: pause}))
 				})
 			})
 		}

@@ -12,35 +12,32 @@ import (
 
 // linked starts the contender before a new sink, and returns n clients with their links.
 func (t *trial) linked(n, size int, echo bool) (*sink, []*client) {
-	s := startSink(t, size, echo)
+	s := startSink(t, plainMessage(size), echo)
 	t.startBefore(s)
 	return s, t.connect(n, func(c *client) error { return c.link(s) })
 }
 
-func (t *trial) carryBulk(s *sink, took *timings, work func(worker, n int) error) []float64 {
+func (t *trial) carryBulk(s *sink, work func(worker, n int) error) []float64 {
 	each := 2000
 	if t.cleartext { // several times as fast
 		each *= 2
 	}
-	e := t.carry(load{workers: bulkConnections, each: t.scaled(each), work: work, took: took, done: s.messages.Load})
+	e := t.carry(load{workers: bulkConnections, each: t.scaled(each), work: work, done: s.messages.Load})
 	e.units *= bulkSize / 1e9
-	return []float64{e.cpuEach(time.Millisecond), e.perSecond() * 1000, milliseconds(e.p99)}
+	return []float64{e.cpuEach(time.Millisecond), e.perSecond() * 1000}
 }
 
 func publish(t *trial) []float64 {
 	s, clients := t.linked(bulkConnections, bulkSize, false)
-	return t.carryBulk(s, &s.transit, func(worker, n int) error { return clients[worker].publish(n) })
+	return t.carryBulk(s, func(worker, n int) error { return clients[worker].publish(n) })
 }
 
 func consume(t *trial) []float64 {
 	s, clients := t.linked(bulkConnections, bulkSize, false)
-	var transit timings
-	return t.carryBulk(s, &transit, func(worker, n int) error {
+	return t.carryBulk(s, func(worker, n int) error {
 		err := clients[worker].grant(uint32(n))
 		for ; n > 0 && err == nil; n-- {
-			var took time.Duration
-			took, err = clients[worker].receive()
-			transit.add(took)
+			err = clients[worker].receive()
 		}
 		return err
 	})
@@ -54,7 +51,7 @@ func roundTrips(t *trial) []float64 {
 		return took.repeat(n, func() error {
 			err := c.write(c.sent.next())
 			if err == nil {
-				_, err = c.receive()
+				err = c.receive()
 			}
 			return err
 		})
@@ -80,7 +77,7 @@ func (t *trial) allocationsEach(workers, n int, work func(worker, n int) error) 
 
 // attaches goes through the addresses of all the rules in turn.
 func attaches(t *trial) []float64 {
-	s := startSink(t, smallSize, false)
+	s := startSink(t, plainMessage(smallSize), false)
 	t.startBefore(s)
 	clients := t.connect(smallConnections, (*client).begin)
 	var took timings
@@ -100,7 +97,7 @@ func attaches(t *trial) []float64 {
 
 // idle measures the growth of resident memory, from a proxy that has served a few connections already.
 func idle(t *trial) []float64 {
-	s := startSink(t, idleSize, false)
+	s := startSink(t, plainMessage(idleSize), false)
 	t.startBefore(s)
 	sendOne := func(c *client) error {
 		if err := c.link(s); err != nil {

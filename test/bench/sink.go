@@ -16,21 +16,24 @@ import (
 	"github.com/amqp-gw/amqp-gw/saslframe"
 )
 
-const password = "a password for the benchmark"
+const (
+	password = "a password for the benchmark"
+	// flowEvery is how many unsettled messages Artemis takes before it renews a sender's credit.
+	flowEvery = 700
+)
 
-// A sink is a broker that keeps nothing. It checks each message and drops or echoes it;
-// without echo, it gives a receiver as many messages as it has credit for.
+// A sink is a broker that keeps nothing. It checks each message, accepts it unless it is settled, and drops
+// or echoes it. Without echo, it gives a receiver as many messages as it has credit for.
 type sink struct {
 	address string
-	message *message
+	message *template
 	echo    bool
 
 	opens, attaches, messages atomic.Int64
-	transit                   timings // of the messages that it dropped
 }
 
-func startSink(t testing.TB, size int, echo bool) *sink {
-	s := &sink{message: newMessage(size), echo: echo}
+func startSink(t testing.TB, message *template, echo bool) *sink {
+	s := &sink{message: message, echo: echo}
 	s.address = listen(t, func(conn net.Conn) {
 		// Health checks hang up halfway. Any other failure also shows at the client.
 		if err := (&sinkConn{sink: s, wire: wire{Conn: conn}}).serve(); errors.Is(err, errAltered) {
@@ -68,18 +71,25 @@ func listen(t testing.TB, serve func(net.Conn)) string {
 type sinkConn struct {
 	*sink
 	wire
-	received, sent series
+	received, sent, accepted series
+	outcomes                 []byte // are written together, before the next read
 }
 
 func (c *sinkConn) serve() error {
-	c.received.message, c.sent.message = c.message, c.message
+	c.received.template, c.sent.template, c.accepted.template = c.message, c.message, acceptance
 	if err := c.logIn(); err != nil {
 		return err
+	}
+	if !c.message.settled {
+		c.buffer = make([]byte, batchSize)
 	}
 	for {
 		f, code, err := c.next()
 		if err == nil {
 			err = c.answer(f, code)
+		}
+		if err == nil && len(c.outcomes) > 0 && !c.hasFrame() {
+			err, c.outcomes = c.write(c.outcomes), c.outcomes[:0]
 		}
 		if err != nil || code == amqp.CodeClose {
 			return err
@@ -137,17 +147,25 @@ func (c *sinkConn) answer(f amqp.Frame, code amqp.Code) error {
 }
 
 func (c *sinkConn) take(frame []byte) error {
-	took, err := c.received.accept(frame)
-	if err != nil {
+	if err := c.received.accept(frame); err != nil {
 		return err
 	}
 	c.messages.Add(1)
+	if !c.message.settled {
+		c.outcomes = append(c.outcomes, c.accepted.next()...)
+		if c.received.count%flowEvery == 0 {
+			c.outcomes = append(c.outcomes, frames(c.credit())...)
+		}
+	}
 	if !c.echo {
-		c.transit.add(took)
 		return nil
 	}
 	c.sent.count++
 	return c.write(frame)
+}
+
+func (c *sinkConn) credit() amqp.Value {
+	return flow(sending^1, unlimited-c.received.count, c.sent.count, c.received.count, c.received.count).Encode()
 }
 
 func (c *sinkConn) attach(performative amqp.Value) error {
@@ -169,7 +187,7 @@ func (c *sinkConn) deliver(performative amqp.Value) error {
 		return err
 	}
 	if f.Handle.Value == sending { // a sender asks for an echo to learn that all has arrived
-		return c.send(flow(sending^1, unlimited-c.received.count, c.sent.count, c.received.count, c.received.count).Encode())
+		return c.send(c.credit())
 	}
 	for err == nil && c.sent.count < f.DeliveryCount.Value+f.LinkCredit.Value {
 		c.messages.Add(1)

@@ -6,6 +6,7 @@ import (
 	"math"
 	"runtime"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -13,6 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
+	"github.com/amqp-gw/amqp-gw/test/peers"
 )
 
 // A trial is one round of one workload for one contender, in a process started for it.
@@ -20,11 +22,13 @@ type trial struct {
 	testing.TB
 	plan
 	contender
-	pause func() // lets the round's other trials take a turn
+	workload string
+	pause    func() // lets the round's other trials take a turn
 
 	address string
 	tls     *tls.Config // nil in the clear
 	admin   string      // the gateway's
+	log     string      // the file with the contender's output
 	pids    []int       // whose CPU and memory count
 }
 
@@ -41,7 +45,11 @@ func (t *trial) startBefore(s *sink) {
 	check(t, err)
 	defer c.Close()
 	check(t, c.begin())
-	if err := c.ask(attach(sending, "bench.0.audit"), amqp.CodeAttach, amqp.CodeDetach); err != nil {
+	forbidden := attach(sending, "bench.0.audit")
+	if t.audit {
+		check(t, c.ask(forbidden, amqp.CodeAttach, amqp.CodeFlow))
+		peers.Wait(t, "audit mode to report a forbidden address", func() bool { return strings.Contains(read(t, t.log), `"would deny"`) })
+	} else if err := c.ask(forbidden, amqp.CodeAttach, amqp.CodeDetach); err != nil {
 		t.Fatalf("%s did not refuse a forbidden address: %v", t.name, err)
 	}
 }
@@ -96,8 +104,8 @@ func milliseconds(d time.Duration) float64 { return d.Seconds() * 1000 }
 type load struct {
 	workers, each int
 	work          func(worker, n int) error // does n units
-	took          *timings
-	done          func() int64 // the units so far, as counted at the far end
+	took          *timings                  // of each unit, if the work records that
+	done          func() int64              // the units so far, as counted at the far end
 }
 
 const (
@@ -111,8 +119,11 @@ const (
 func (t *trial) carry(l load) effort {
 	do := func(n int) { t.each(l.workers, func(worker int) error { return l.work(worker, n) }) }
 	do(int(math.Ceil(warmUp * float64(l.each))))
-	l.took.take()
+	if l.took != nil {
+		l.took.take()
+	}
 	before := l.done()
+	defer t.startProfile()()
 	runtime.GC() // or the garbage of setting up would take a core from some turn
 	t.pause()
 
@@ -125,7 +136,10 @@ func (t *trial) carry(l load) effort {
 		}
 		t.pause()
 	}
-	e.cpu, e.p99 = cpuTime(t, t.pids)-cpu, quantile(l.took.take(), 0.99)
+	e.cpu = cpuTime(t, t.pids) - cpu
+	if l.took != nil {
+		e.p99 = quantile(l.took.take(), 0.99)
+	}
 	if done := l.done() - before; done != int64(e.units) {
 		t.Fatalf("through %s, the far end counted %d of %.0f", t.name, done, e.units)
 	}

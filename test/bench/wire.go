@@ -1,15 +1,10 @@
 package main
 
 import (
-	"bytes"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"math"
-	"math/rand/v2"
 	"net"
-	"slices"
-	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
 )
@@ -21,6 +16,8 @@ const (
 	// firstID is large enough that every delivery-id takes four bytes.
 	firstID = 0x0a0b0c0d
 	address = "bench.0.queue"
+	// batchSize is how much a streaming client writes at once, and how much it and the sink read.
+	batchSize = 64 << 10
 )
 
 // A wire reads frames without copying or allocating.
@@ -57,6 +54,11 @@ func (w *wire) Read(p []byte) (int, error) {
 	n := copy(p, w.unread)
 	w.unread = w.unread[n:]
 	return n, nil
+}
+
+// hasFrame reports whether next would return without reading.
+func (w *wire) hasFrame() bool {
+	return len(w.unread) >= amqp.FrameHeaderSize && len(w.unread) >= int(binary.BigEndian.Uint32(w.unread))
 }
 
 // next returns a frame, which is valid until the next read.
@@ -112,61 +114,6 @@ func open(container string) amqp.Value {
 
 func begin(remote amqp.Optional[uint16]) amqp.Value {
 	return amqp.Begin{RemoteChannel: remote, NextOutgoingID: firstID, IncomingWindow: unlimited, OutgoingWindow: unlimited}.Encode()
-}
-
-// A message is one settled transfer frame. Only its delivery-id and its time of sending vary.
-type message struct {
-	frame        []byte
-	idAt, timeAt int
-}
-
-const timeSize = 8
-
-func newMessage(size int) *message {
-	body := make([]byte, size)
-	_, _ = rand.NewChaCha8([32]byte{}).Read(body) // it cannot fail
-	transfer := amqp.Transfer{
-		DeliveryID: amqp.Some[uint32](firstID), DeliveryTag: []byte{0}, MessageFormat: amqp.Some[uint32](0), Settled: true,
-	}
-	content := amqp.Message{
-		Properties: amqp.Properties{To: amqp.Text(address)},
-		Body:       []amqp.Value{amqp.Described(amqp.CodeData, amqp.Binary(body))},
-	}
-	frame := amqp.AppendFrame(nil, amqp.FrameAMQP, 0, transfer.Encode(), content.Encode())
-	return &message{frame, bytes.Index(frame, binary.BigEndian.AppendUint32(nil, firstID)), len(frame) - timeSize}
-}
-
-// A series is the messages of one session in one direction.
-type series struct {
-	*message
-	count uint32
-	own   []byte // the sender's copy of the frame
-}
-
-var epoch = time.Now()
-
-// next returns the frame to send now.
-func (s *series) next() []byte {
-	if s.own == nil {
-		s.own = slices.Clone(s.frame)
-	}
-	binary.BigEndian.PutUint32(s.own[s.idAt:], firstID+s.count)
-	binary.BigEndian.PutUint64(s.own[s.timeAt:], uint64(time.Since(epoch)))
-	s.count++
-	return s.own
-}
-
-var errAltered = errors.New("a message was altered, lost or repeated on its way")
-
-// accept checks that frame is the next one, byte for byte, and returns how long ago it was sent.
-func (s *series) accept(frame []byte) (time.Duration, error) {
-	afterID := s.idAt + 4
-	if len(frame) != len(s.frame) || binary.BigEndian.Uint32(frame[s.idAt:]) != firstID+s.count ||
-		!bytes.Equal(frame[:s.idAt], s.frame[:s.idAt]) || !bytes.Equal(frame[afterID:s.timeAt], s.frame[afterID:s.timeAt]) {
-		return 0, errAltered
-	}
-	s.count++
-	return time.Since(epoch) - time.Duration(binary.BigEndian.Uint64(frame[s.timeAt:])), nil
 }
 
 // flow grants credit on a link, from a peer that has sent and received these numbers of messages.

@@ -23,12 +23,24 @@ const (
 )
 
 var (
-	bulkColumns  = []string{"CPU ms/GB", "MB/s", "p99 ms"}
+	bulkColumns  = []string{"CPU ms/GB", "MB/s"}
 	loginColumns = []string{"CPU µs each", "Logins/s", "p99 ms"}
 	idleColumns  = []string{"KiB each", "KiB each at once", "CPU µs to connect and send", "Connections/s"}
 )
 
 var workloads = []workload{
+	{
+		name: "small", title: "Stream 256-byte messages over TLS",
+		columns: []string{"CPU ns each", "Messages/s"}, run: small,
+		contenders: withPeers(
+			gateway("amqp-gw", 0.90),
+			contender{name: "amqp-gw, addresses", gateway: true, rules: 100, target: 1.10},
+			contender{name: "amqp-gw, rabbitmq", gateway: true, rules: 100, service: true, dialect: "rabbitmq", target: 1.40},
+			contender{name: "amqp-gw, artemis", gateway: true, rules: 100, service: true, dialect: "artemis", target: 1.40},
+			contender{name: "amqp-gw, rabbitmq, audit", gateway: true, rules: 100, service: true, dialect: "rabbitmq", audit: true, target: 1.50},
+			contender{name: "amqp-gw, artemis, audit", gateway: true, rules: 100, service: true, dialect: "artemis", audit: true, target: 1.50},
+		),
+	},
 	{
 		name: "publish", title: "Publish 64 KiB messages over TLS",
 		columns: bulkColumns, run: publish, contenders: overTLS(1.00),
