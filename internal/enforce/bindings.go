@@ -10,10 +10,12 @@ import (
 // Broker-J takes a routing key from the application properties of a message, and binds a
 // subscription by the filters of its source.
 var (
-	keyProperties  = [...]string{"routing-key", "routing_key"}
+	keyProperties  = [...]string{keyProperty, otherKeyProperty}
 	bindingFilters = []string{"apache.org:legacy-amqp-direct-binding:string", "apache.org:legacy-amqp-topic-binding:string"}
 	bindingCodes   = []uint64{0x468c_0000_0000, 0x468c_0000_0001}
 )
+
+const keyProperty, otherKeyProperty = "routing-key", "routing_key"
 
 // appendKeyProperties appends the routing keys in a message's application properties. The broker heeds only strings.
 func appendKeyProperties(keys [][]byte, application amqp.Value) ([][]byte, error) {

@@ -85,11 +85,15 @@ type pacer struct {
 // Pace returns how long the client must wait before it sends this much. The caller then asks again with
 // the same numbers, sooner if it likes, until the answer is 0. EndRun must follow each run of calls.
 func (m *Monitor) Pace(messages int, bytes uint64) (wait time.Duration) {
+	if m.Grant == nil || m.Grant.MaxMessageRate() == 0 && m.Grant.MaxSendRate() == 0 {
+		return 0
+	}
+	return m.pace(messages, bytes)
+}
+
+func (m *Monitor) pace(messages int, bytes uint64) (wait time.Duration) {
 	p := m.pacer
 	if p == nil {
-		if limitsOf(m.Grant) == (limits{}) {
-			return 0
-		}
 		p = m.newPacer()
 	}
 	if p.bucket[0] == nil {

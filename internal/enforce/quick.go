@@ -3,7 +3,6 @@ package enforce
 import (
 	"bytes"
 	"encoding/binary"
-	"slices"
 	"unicode/utf8"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
@@ -71,25 +70,41 @@ func (e *Enforcer) takeFromBroker(channel uint16, body []byte) bool {
 
 // takeOutcome settles deliveries if they are the session's oldest, and their links go on as usual.
 func (e *Enforcer) takeOutcome(s *session, first, last uint32) bool {
-	u := &s.unsettled
-	oldest := u.entries[u.first:]
+	u, run := &s.unsettled, &s.unsettled.run
 	count := uint64(last-first) + 1
-	if count > uint64(len(oldest)) || count < uint64(len(oldest)) && oldest[count].ids[brokerSide]-first <= last-first {
-		return false
+	entries := u.entries[u.first:]
+	if count < uint64(len(entries)) {
+		if entries[count].ids[brokerSide]-first <= last-first { // The client has used an id twice.
+			return false
+		}
+		entries = entries[:count]
 	}
-	oldest = oldest[:count]
-	for i := range oldest {
-		if d := &oldest[i]; d.ids[brokerSide] != first+uint32(i) || d.link == nil || d.link.refusal != nil {
+	for i := range entries {
+		if d := &entries[i]; d.ids[brokerSide] != first+uint32(i) || d.link == nil || d.link.refusal != nil {
 			return false
 		}
 	}
-	for i := range oldest {
-		oldest[i].link.awaited--
-		oldest[i].gone, oldest[i].link = true, nil
+	switch ofRun := count - uint64(len(entries)); {
+	case ofRun > uint64(run.count):
+		return false
+	case ofRun == 0 && run.count > 0 && ahead(run.ids[brokerSide], last) <= 0:
+		return false
+	case ofRun == 0:
+	case run.ids[brokerSide] != first+uint32(len(entries)) || run.link.refusal != nil:
+		return false
+	default:
+		run.link.awaited -= int(ofRun)
+		run.ids, run.count = [2]uint32{run.ids[0] + uint32(ofRun), run.ids[1] + uint32(ofRun)}, run.count-uint32(ofRun)
 	}
-	_ = e.charge(s, -deliveryCost*len(oldest))
-	u.gone += len(oldest)
-	u.compact()
+	if len(entries) > 0 {
+		for i := range entries {
+			entries[i].link.awaited--
+			entries[i].gone, entries[i].link = true, nil
+		}
+		u.gone += len(entries)
+		u.compact()
+	}
+	_ = e.charge(s, -deliveryCost*int(count))
 	return true
 }
 
@@ -97,7 +112,7 @@ func (e *Enforcer) takeOutcome(s *session, first, last uint32) bool {
 func (e *Enforcer) takeMessage(s *session, t amqp.WholeTransfer, payload []byte) bool {
 	l, size := s.byClient.get(t.Handle), uint64(len(payload))
 	if l == nil || !l.ordinary || l.refusal != nil || l.delivery.open || e.memory+deliveryCost > maxMemory ||
-		e.rules.JudgeSize("", size) != nil {
+		size > e.rules.largestMessage() {
 		return false
 	}
 	if e.rules.Pace(1, size) > 0 { // The general path asks again, and has the client wait.
@@ -203,7 +218,7 @@ func skipProperties(payload []byte, at int) (routing []byte, end int) {
 	return list[from:to], end
 }
 
-// skipApplicationProperties also reports whether all keys are strings that mean nothing to a broker.
+// skipApplicationProperties also reports whether all keys are ASCII strings that mean nothing to a broker.
 func skipApplicationProperties(payload []byte, at int) (plainKeys bool, end int) {
 	const shortString = 0xa1
 	next, count, end := amqp.Compound(payload, at)
@@ -225,5 +240,9 @@ func skipApplicationProperties(payload []byte, at int) (plainKeys bool, end int)
 }
 
 func isPlainKey(key []byte) bool {
-	return string(key) != jmsUserID && !slices.Contains(keyProperties[:], string(key)) && utf8.Valid(key)
+	var bits byte
+	for _, b := range key {
+		bits |= b
+	}
+	return bits < utf8.RuneSelf && string(key) != jmsUserID && string(key) != keyProperty && string(key) != otherKeyProperty
 }

@@ -72,14 +72,18 @@ func play(t tester, setup byte, script []byte, generalOnly bool) string {
 		}
 		script = script[end:]
 	}
+	var awaited []int
+	for l := range r.passedLinks() {
+		awaited = append(awaited, l.awaited)
+	}
 	// A refusal brings the windows, the credit and the delivery ids to light.
 	r.clientSends(up(first(1, 1<<20, false), to("")), up(first(0, 1<<20+1, false), hello), up(amqp.Flow{Handle: some(0), DeliveryCount: some(9)}))
 	r.brokerSends(accept(0, 1<<21))
 	links, _ := r.Links(9)
 	traffic := r.Sample(1)
 	slices.SortFunc(traffic, func(a, b Traffic) int { return slices.Compare([]byte(fmt.Sprint(a)), []byte(fmt.Sprint(b))) })
-	return fmt.Sprintf("%q\n%q\n%v %v\n%+v\n%+v %d %v\n%+v\n%+v\n%+v",
-		r.toBroker, r.toClient, r.failure, reloads, r.denied, r.audited, r.unlogged, r.slowed, r.used, links, traffic)
+	return fmt.Sprintf("%q\n%q\n%v %v %v\n%+v\n%+v %d %v\n%+v\n%+v\n%+v",
+		r.toBroker, r.toClient, r.failure, reloads, awaited, r.denied, r.audited, r.unlogged, r.slowed, r.used, links, traffic)
 }
 
 func comparePaths(t *testing.T, setup byte, script []byte) (quick, general string) {
@@ -165,13 +169,14 @@ func TestOrdinaryMessagesTakeTheQuickPath(t *testing.T) {
 	for name, rules := range smallRules {
 		r, messages, outcomes := smallMessages(t, rules, 300)
 		allocations := testing.AllocsPerRun(3, func() {
-			if left := len(r.takeRun(&r.client, messages, (*Enforcer).takeFromClient)) + len(r.takeRun(&r.broker, outcomes, (*Enforcer).takeFromBroker)); left > 0 {
+			left := len(r.takeRun(&r.client, messages, (*Enforcer).takeFromClient))
+			r.out = Output{}
+			left += len(r.takeRun(&r.broker, outcomes, (*Enforcer).takeFromBroker))
+			if r.out = (Output{}); left > 0 {
 				t.Errorf("%s: %d bytes are left for the general path", name, left)
 			}
-			r.out.Release()
-			r.out = Output{}
 		})
-		if allocations > 30 {
+		if allocations > 0 {
 			t.Errorf("%s: %v allocations for 300 messages", name, allocations)
 		}
 	}

@@ -2,6 +2,7 @@ package enforce
 
 import (
 	"fmt"
+	"math"
 	"sync"
 	"time"
 
@@ -145,6 +146,14 @@ func (m *Monitor) Refuses(denial *Denial) bool {
 // JudgeSize returns the denial of a message to an address, of which size bytes are known so far.
 func (m *Monitor) JudgeSize(address string, size uint64) *Denial {
 	return sizeDenial(m.Grant, address, size)
+}
+
+// largestMessage returns the most bytes that JudgeSize allows.
+func (m *Monitor) largestMessage() uint64 {
+	if m.Grant == nil || m.Grant.MaxMessageSize() == 0 {
+		return math.MaxUint64
+	}
+	return m.Grant.MaxMessageSize()
 }
 
 func sizeDenial(grant *policy.Grant, address string, size uint64) *Denial {

@@ -59,10 +59,26 @@ type unsettledList struct {
 	entries []unsettled
 	gone    int
 	first   int // all before this one are gone
+
+	// The newest deliveries take no entries while they have one link and consecutive ids, as a steady sender's do.
+	run struct {
+		ids   [2]uint32 // of the first
+		count uint32
+		link  *link
+	}
+}
+
+// expand gives each delivery of the run its entry.
+func (u *unsettledList) expand() {
+	for i := range u.run.count {
+		u.entries = append(u.entries, unsettled{ids: [2]uint32{u.run.ids[0] + i, u.run.ids[1] + i}, link: u.run.link})
+	}
+	u.run.count, u.run.link = 0, nil
 }
 
 // between returns the entries with ids from first to last.
 func (u *unsettledList) between(by side, first, last uint32) []unsettled {
+	u.expand()
 	from, _ := slices.BinarySearchFunc(u.entries, first, func(d unsettled, id uint32) int { return ahead(d.ids[by], id) })
 	to := from
 	for to < len(u.entries) && u.entries[to].ids[by]-first <= last-first {
@@ -86,7 +102,7 @@ func (u *unsettledList) compact() {
 	const keep = 256 // the room that a session keeps while it has nothing unsettled
 	switch {
 	case u.gone == len(u.entries) && cap(u.entries) > keep:
-		*u = unsettledList{}
+		*u = unsettledList{run: u.run}
 	case u.gone > len(u.entries)/2:
 		u.entries, u.gone = slices.DeleteFunc(u.entries, func(d unsettled) bool { return d.gone }), 0
 		u.first = 0
@@ -98,20 +114,29 @@ func (u *unsettledList) compact() {
 
 // addUnsettled remembers the link's current delivery.
 func (e *Enforcer) addUnsettled(s *session, l *link) error {
-	// Old releases of go-amqp let concurrent senders overtake each other by a few ids.
-	const maxOvertaken = 1024
-	d, entries := &l.delivery, s.unsettled.entries
-	i := len(entries)
-	for i > max(0, len(entries)-maxOvertaken) && ahead(entries[i-1].ids[brokerSide], d.brokerID) > 0 {
-		i--
-	}
-	if entry := (unsettled{ids: [2]uint32{d.id, d.brokerID}, link: l}); i == len(entries) {
-		s.unsettled.entries = append(entries, entry)
+	d, run := &l.delivery, &s.unsettled.run
+	if run.link == l && d.id == run.ids[clientSide]+run.count && d.brokerID == run.ids[brokerSide]+run.count {
+		run.count++
 	} else {
-		s.unsettled.entries, s.unsettled.first = slices.Insert(entries, i, entry), min(s.unsettled.first, i)
+		s.unsettled.insert([2]uint32{d.id, d.brokerID}, l)
 	}
 	l.awaited++
 	return e.charge(s, deliveryCost)
+}
+
+func (u *unsettledList) insert(ids [2]uint32, l *link) {
+	// Old releases of go-amqp let concurrent senders overtake each other by a few ids.
+	const maxOvertaken = 1024
+	u.expand()
+	i := len(u.entries)
+	for i > max(0, len(u.entries)-maxOvertaken) && ahead(u.entries[i-1].ids[brokerSide], ids[brokerSide]) > 0 {
+		i--
+	}
+	if i == len(u.entries) {
+		u.run.ids, u.run.count, u.run.link = ids, 1, l
+	} else {
+		u.entries, u.first = slices.Insert(u.entries, i, unsettled{ids: ids, link: l}), min(u.first, i)
+	}
 }
 
 // dropUnsettled forgets the link's current delivery.
@@ -153,6 +178,7 @@ func (e *Enforcer) orphan(s *session, l *link) {
 		return
 	}
 	l.awaited = 0
+	s.unsettled.expand()
 	orphans := 0
 	for i := range slices.Backward(s.unsettled.entries) {
 		d := &s.unsettled.entries[i]
