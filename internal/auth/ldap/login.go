@@ -130,7 +130,7 @@ var (
 	logonFailures    = map[string]string{
 		"525": "no such user",
 		"52e": wrongPassword,
-		"52f": "account restricted, as one in Protected Users is",
+		"52f": "account restricted",
 		"530": "outside its logon hours",
 		"531": "not allowed to log on at this domain controller",
 		"532": "password expired",
