@@ -54,8 +54,10 @@ var sharedKeycloak = Once(func(t testing.TB) *Keycloak {
 		"KC_BOOTSTRAP_ADMIN_CLIENT_ID=admin", "KC_BOOTSTRAP_ADMIN_CLIENT_SECRET="+Password("admin"))
 	k.Process = Start(t, cmd)
 	t.Cleanup(k.Kill) // It has nothing to save.
-	k.WaitLine(t, "Bootstrap completed")
-	k.WaitLine(t, "Listening on")
+	// On a busy machine the whole start takes longer than Patience.
+	for _, stage := range []string{"Initializing database schema", "Initializing master realm", "Bootstrap completed", "Listening on"} {
+		k.WaitLine(t, stage)
+	}
 
 	master := k.realm("master")
 	k.admin = master.clientToken(t, "admin", nil)
