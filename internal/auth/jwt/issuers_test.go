@@ -43,9 +43,14 @@ func TestNoIssuerPassesForAnother(t *testing.T) {
 	}
 	authtest.WantText(t, authtest.Summary(authtest.Plain(t, withDirectory, "jwt-a:ann", "secret")), reserved)
 
-	// Whoever compares the names of two tokens must see them differ, with or without an Authenticator.
-	tokens := authtest.Must(load(discovering(first), further...))
-	authtest.WantText(t, authtest.Summary(tokens.CheckToken(t.Context(), a.Token(t, "ann", ""))), "jwt-a:ann []")
+	for i, issuer := range []*peers.Issuer{first, a, b} {
+		earlier := authtest.Must(authtest.Plain(t, alone, "", issuer.Token(t, "ann", "")))
+		for j, renewer := range []*peers.Issuer{first, a, b} {
+			if _, err := alone.RenewToken(t.Context(), earlier, renewer.Token(t, "ann", "")); (err == nil) != (i == j) {
+				t.Errorf("issuer %d renewed the token of %s: %v", j, earlier.Name, err)
+			}
+		}
+	}
 }
 
 func TestIssuersOfOneNameAreToldApartByAudience(t *testing.T) {
