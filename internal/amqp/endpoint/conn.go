@@ -22,11 +22,16 @@ type conn struct {
 	frameSize  uint32 // the largest that we send
 	channelMax uint16
 	wake       chan struct{} // tells the writer to look for work
+	closed     chan struct{} // is closed when closing is set
 
 	mu        sync.Mutex // guards what follows, and all sessions and links
 	out       []byte
-	closing   bool // our close frame is the last in out
+	closing   bool        // our close frame is the last in out
+	leaving   bool        // the client has stopped sending; see leave
+	deaf      bool        // it takes no more messages
+	giveUp    *time.Timer // while it is leaving, closes after settleTimeout
 	reason    error
+	handling  int // deliveries that the handler has yet to settle
 	sessions  map[uint16]*session
 	links     int
 	heldBytes int
@@ -38,6 +43,9 @@ type conn struct {
 // When ctx ends, messages that the client has credit for are sent, and then a close. Its error
 // is the context's cause if that is an *amqp.Error, and otherwise amqp:connection:forced.
 //
+// When the client closes or hangs up, the close waits until the handler has settled what it was
+// given. A client that has only hung up also gets the messages that it has credit for.
+//
 // The result is nil if the client closed without an error, and else says why the connection ended.
 func Serve(ctx context.Context, socket net.Conn, open amqp.Open, config Config) error {
 	c := &conn{
@@ -46,6 +54,7 @@ func Serve(ctx context.Context, socket net.Conn, open amqp.Open, config Config) 
 		frameSize:  min(max(open.MaxFrameSize.Or(math.MaxUint32), amqp.MinMaxFrameSize), maxFrameSize),
 		channelMax: min(open.ChannelMax.Or(math.MaxUint16), maxSessions-1),
 		wake:       make(chan struct{}, 1),
+		closed:     make(chan struct{}),
 		sessions:   map[uint16]*session{},
 	}
 	heartbeat := c.open(open)
@@ -88,15 +97,38 @@ func (c *conn) read() {
 	for c.awaitFrame() {
 		c.receive(amqp.ReadFrame(in, amqp.FrameAMQP, maxFrameSize))
 	}
+	c.awaitClosing(in)
 }
+
+// awaitClosing keeps the links of a leaving client, and reads on to notice a reset.
+func (c *conn) awaitClosing(in io.Reader) {
+	select {
+	case <-c.closed:
+		return
+	default:
+	}
+	if _, err := io.Copy(io.Discard, in); err != nil && !isHangUp(err) {
+		c.closeLeaving()
+	}
+	<-c.closed
+}
+
+func (c *conn) closeLeaving() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.close(nil, c.reason)
+}
+
+func isHangUp(err error) bool { return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) }
 
 func (c *conn) awaitFrame() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !c.closing {
-		c.setDeadline(c.IdleTimeout)
+	if c.closing || c.leaving {
+		return false
 	}
-	return !c.closing
+	c.setDeadline(c.IdleTimeout)
+	return true
 }
 
 func (c *conn) setDeadline(d time.Duration) {
@@ -112,6 +144,8 @@ func (c *conn) receive(frame amqp.Frame, err error) {
 		c.fail(amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("no frame came for %v", c.IdleTimeout)))
 	case errors.Is(err, amqp.ErrFrameTooLarge), errors.Is(err, amqp.ErrMalformedFrame):
 		c.fail(amqp.NewError(amqp.FramingError, err.Error()))
+	case isHangUp(err):
+		c.leave(fmt.Errorf("the client left without a close frame: %w", err))
 	case err != nil:
 		c.close(nil, fmt.Errorf("the client left without a close frame: %w", err))
 	case len(c.out) > maxUnreadBytes:
@@ -158,7 +192,28 @@ func (c *conn) onClose(theirs amqp.Close) {
 	if theirs.Error != nil {
 		reason = fmt.Errorf("the client closed with the error %.400q", theirs.Error.Error())
 	}
-	c.close(nil, reason)
+	c.deaf = true
+	c.leave(reason)
+}
+
+// leave ends the connection of a client that has stopped sending in good order. What it
+// sent may still wait for the handler, and must not be dropped for having had to wait.
+func (c *conn) leave(reason error) {
+	if c.deaf && c.handling == 0 {
+		c.close(nil, reason)
+		return
+	}
+	c.leaving, c.reason = true, reason
+	c.giveUp = time.AfterFunc(settleTimeout, c.closeLeaving)
+	_ = c.socket.SetReadDeadline(time.Time{}) // as in setDeadline
+	c.renewWriteDeadline()
+	signal(c.wake)
+}
+
+func (c *conn) renewWriteDeadline() {
+	if c.leaving && !c.closing {
+		_ = c.socket.SetWriteDeadline(time.Now().Add(leavingTimeout)) // as in setDeadline
+	}
 }
 
 // unlocked runs the handler's code, which may settle a delivery. Only the reader adds or
@@ -195,6 +250,7 @@ func (c *conn) close(told *amqp.Error, reason error) {
 	if !c.closing {
 		c.closing, c.reason = true, reason
 		c.setDeadline(closeTimeout)
+		close(c.closed)
 	}
 }
 
@@ -202,6 +258,9 @@ func (c *conn) shutDown() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.fail(amqp.NewError(amqp.InternalError, "the server failed")) // has an effect only if the handler panicked
+	if c.leaving {
+		c.giveUp.Stop()
+	}
 	for _, s := range c.sessions {
 		s.removeLinks()
 	}

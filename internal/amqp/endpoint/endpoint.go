@@ -21,6 +21,8 @@ const (
 	maxUnsettledSent = 8192     // in a session; sending pauses there
 	minIdleTimeout   = 100 * time.Millisecond
 	closeTimeout     = 2 * time.Second
+	leavingTimeout   = 30 * time.Second // for one write to a client that has stopped sending
+	settleTimeout    = 10 * time.Minute // for the handler to settle another delivery of such a client
 )
 
 // DynamicPrefix starts the address of every dynamic node. The rest cannot be guessed.

@@ -34,8 +34,13 @@ func (d *Delivery) settle(outcome amqp.Value) {
 	c := d.link.session.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !d.finished {
-		d.finish(outcome)
+	if d.finished {
+		return
+	}
+	d.finish(outcome)
+	if c.handling--; c.leaving && !c.closing {
+		c.giveUp.Reset(settleTimeout)
+		signal(c.wake)
 	}
 }
 
@@ -100,6 +105,7 @@ func (l *link) onTransfer(transfer amqp.Transfer, payload []byte) *amqp.Error {
 		d.finish(rejected(d.refusal))
 	default:
 		l.grantCredit()
+		c.handling++
 		c.unlocked(func() { l.deliver(d) })
 	}
 	return nil

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
+	"syscall"
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
@@ -27,10 +29,7 @@ func (c *conn) write(ctx context.Context, heartbeat time.Duration) {
 		case <-c.wake:
 			batch, last = c.nextBatch()
 		}
-		if err := c.flush(batch); err != nil {
-			c.mu.Lock()
-			c.close(nil, fmt.Errorf("writing to the client: %w", err))
-			c.mu.Unlock()
+		if err := c.flush(batch); err != nil && !c.outlivesWriteError(err) {
 			return
 		}
 	}
@@ -39,17 +38,36 @@ func (c *conn) write(ctx context.Context, heartbeat time.Duration) {
 	}
 }
 
+// outlivesWriteError closes the connection, unless the error says that the client had hung up
+// in good order. All that it sent has then arrived, and the reader will come to its end.
+func (c *conn) outlivesWriteError(err error) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if errors.Is(err, syscall.EPIPE) || errors.Is(err, net.ErrClosed) {
+		c.deaf = true
+		return true
+	}
+	c.close(nil, fmt.Errorf("writing to the client: %w", err))
+	return false
+}
+
 func (c *conn) nextBatch() (batch []byte, last bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.pump(maxFrameSize)
+	if c.leaving && c.handling == 0 {
+		if len(c.out) == 0 || c.deaf {
+			c.close(nil, c.reason)
+		}
+		signal(c.wake)
+	}
 	batch, c.out = c.out, nil
 	return batch, c.closing
 }
 
 // pump makes transfers until out holds size bytes or nothing more can be sent.
 func (c *conn) pump(size int) {
-	for progress := true; progress && !c.closing; {
+	for progress := true; progress && !c.closing && !c.deaf; {
 		progress = false
 		for _, s := range c.sessions {
 			if len(c.out) >= size {
@@ -65,6 +83,9 @@ func (c *conn) flush(batch []byte) error {
 	if len(batch) == 0 {
 		return nil
 	}
+	c.mu.Lock()
+	c.renewWriteDeadline()
+	c.mu.Unlock()
 	_, err := c.socket.Write(batch)
 	if buffered, ok := c.socket.(interface{ Flush() error }); ok && err == nil {
 		return buffered.Flush()
