@@ -24,5 +24,7 @@
 //     and returns ErrQuiet. The caller passes a function to Park and ends its goroutine. That
 //     function runs when the peer sends again, and calls Pump again (park_linux.go).
 //
+// Status tells how a connection stands without reading from it, on either path (status.go).
+//
 // docs/performance.md says what each technique saves.
 package stream

@@ -17,9 +17,11 @@ func (s *Stream) pump(deliver func([]byte)) error { return s.pumpPortably(delive
 func CanSplice(_, _ *Stream) bool { return false }
 
 // Splice returns errors.ErrUnsupported.
-func (*Stream) Splice(*Stream, func(int)) error { return errors.ErrUnsupported }
+func (*Stream) Splice(*Stream, Meter) error { return errors.ErrUnsupported }
 
 // Park calls resume at once. Only on Linux does Pump return ErrQuiet.
 func (*Stream) Park(resume func()) { go resume() }
 
 func (*Stream) unpark() {}
+
+func socketStatus(uintptr) Status { return Status{} }

@@ -26,6 +26,12 @@ var (
 	ErrQuiet = errors.New("the peer is quiet")
 )
 
+// A Meter is told of the batches that Splice moves. Between its two calls the source is not read.
+type Meter interface {
+	BeginBatch(size int)
+	EndBatch()
+}
+
 // Pump calls deliver with everything that the peer sends, beginning with what was
 // read ahead, until the stream ends (nil), fails or falls quiet (ErrQuiet). The bytes are
 // valid only until deliver returns. Pump never flushes, and it owns the read deadline; to

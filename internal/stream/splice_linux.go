@@ -68,14 +68,14 @@ func (s *Stream) clearTCP() *net.TCPConn {
 	return s.fastSocket()
 }
 
-// Splice is like Pump, but sends the bytes to dst and calls moved with their count. It returns an
+// Splice is like Pump, but sends the bytes to dst and tells meter of each batch. It returns an
 // error that wraps ErrSend if dst failed, after which Pump can take over, and ErrQuiet as Pump does.
 //
 // splice(2) moves the bytes from one socket to the other through a pipe, which saves copying them
 // into this process and out again. io.Copy does the same, but holds a pipe and a goroutine while it
 // waits. Here all connections share a few pipes, and bytes are copied while none is free. That relies
 // on a pipe being empty when it is released, so one that could not be drained is closed.
-func (s *Stream) Splice(dst *Stream, moved func(int)) error {
+func (s *Stream) Splice(dst *Stream, meter Meter) error {
 	if !CanSplice(s, dst) {
 		return errors.ErrUnsupported
 	}
@@ -87,7 +87,7 @@ func (s *Stream) Splice(dst *Stream, moved func(int)) error {
 	if err != nil {
 		return err
 	}
-	sp := &splicer{dst: dst, to: to, moved: moved}
+	sp := &splicer{dst: dst, to: to, meter: meter}
 	if err := sp.send(s.takeReadAhead()); err != nil {
 		return err
 	}
@@ -102,7 +102,7 @@ func (s *Stream) Splice(dst *Stream, moved func(int)) error {
 type splicer struct {
 	dst        *Stream
 	to         syscall.RawConn // dst's
-	moved      func(int)
+	meter      Meter
 	onWritable func(uintptr) bool // drain, bound once
 	pipe       pipe
 	inPipe     int
@@ -111,10 +111,11 @@ type splicer struct {
 
 // send passes on bytes that have entered the process.
 func (sp *splicer) send(p []byte) error {
+	sp.meter.BeginBatch(len(p))
+	defer sp.meter.EndBatch()
 	if err := sp.dst.Send(p); err != nil {
 		return fmt.Errorf("%w: %w", ErrSend, err)
 	}
-	sp.moved(len(p))
 	return nil
 }
 
@@ -126,9 +127,11 @@ func (sp *splicer) move(fd uintptr) (n int, emptied bool, err error) {
 	}
 	if n, err = splice(fd, uintptr(sp.pipe.w), pipeSize); n > 0 {
 		sp.inPipe = n
+		sp.meter.BeginBatch(n)
 		if err = sp.to.Write(sp.onWritable); err == nil {
 			err = sp.err
 		}
+		sp.meter.EndBatch()
 		if err != nil {
 			sp.pipe.close()
 			return 0, false, fmt.Errorf("%w: %w", ErrSend, err)
@@ -146,7 +149,6 @@ func (sp *splicer) drain(fd uintptr) bool {
 			return sp.err != nil
 		}
 		sp.inPipe -= n
-		sp.moved(n)
 	}
 	return true
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -54,8 +55,29 @@ func TestLimitsOnHowLongAnEndTakes(t *testing.T) {
 	try("after the broker stops sending", 30, func(t *testing.T, r *rig) {
 		check(t, r.broker.CloseWrite())
 	})
-	try("after the client's connection broke", 5, func(t *testing.T, r *rig) {
+	try("after the client's connection broke", 3, func(t *testing.T, r *rig) {
 		check(t, r.client.Close())
 		send(t, r.broker, transfer)
 	})
+	try("after both have sent a close", 30, func(t *testing.T, r *rig) {
+		send(t, r.client, closeFrame(nil))
+		synctest.Wait()
+		send(t, r.broker, closeFrame(nil))
+	})
+	for name, ends := range map[string]func(*rig) (stops, goesOn peer){
+		"while the broker goes on": func(r *rig) (_, _ peer) { return r.client, r.broker },
+		"while the client goes on": func(r *rig) (_, _ peer) { return r.broker, r.client },
+	} {
+		try(name, 600, func(t *testing.T, r *rig) {
+			stops, goesOn := ends(r)
+			check(t, stops.CloseWrite())
+			var sender sync.WaitGroup
+			t.Cleanup(func() { r.abort(); sender.Wait() })
+			sender.Go(func() {
+				for err := error(nil); err == nil; time.Sleep(29 * time.Second) {
+					_, err = goesOn.Write(frame(nil))
+				}
+			})
+		})
+	}
 }

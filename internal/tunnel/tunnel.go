@@ -3,11 +3,13 @@
 //
 // Each direction reads from one leg and sends to the other on the same goroutine, so a peer
 // that stops reading slows down the other one and nothing queues up in between. When a source
-// ends, the other peer sees a half-close, and a timer bounds how long the other direction lasts.
-// When both have ended, the tunnel closes both legs and reports the first cause.
+// ends, the other peer sees a half-close, and timeouts bound how long the other direction lasts
+// (ending.go). A direction that waits cannot see its source end, so a watcher looks for it (watcher.go).
+// When both directions have ended, the tunnel closes both legs and reports the first cause.
 package tunnel
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"runtime/debug"
@@ -19,13 +21,6 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/enforce"
 	"github.com/amqp-gw/amqp-gw/internal/stack"
 	"github.com/amqp-gw/amqp-gw/internal/stream"
-)
-
-const (
-	// CloseTimeout is the longest that a tunnel lasts after Close, or after losing its client.
-	CloseTimeout = 5 * time.Second
-	// halfCloseTimeout is the longest that it lasts after either peer has stopped sending.
-	halfCloseTimeout = 30 * time.Second
 )
 
 type (
@@ -46,6 +41,8 @@ type Options struct {
 	Renew func(token string) error
 	// Portable turns off the fast path of both streams, as [stream.Stream.DisableFastPath] describes.
 	Portable bool
+
+	watcher *watcher // Tests bring their own, with other timeouts.
 }
 
 // Party names who ended a connection.
@@ -70,15 +67,15 @@ type Tunnel struct {
 	client, broker leg
 	enforcer       *enforce.Enforcer // nil without rules
 	renew          func(token string) error
+	watcher        *watcher
 	spliced        bool
 	aborted        atomic.Bool
 	closing        atomic.Pointer[amqp.Error] // the reason given to Close
 
 	mu       sync.Mutex
 	result   Result
-	finished int // directions that have ended
-	timer    *time.Timer
-	deadline time.Time
+	finished int     // directions that have ended
+	ending   *ending // nil until something begins the end
 	done     func(Result)
 }
 
@@ -87,6 +84,7 @@ type leg struct {
 	party    Party
 	stream   *stream.Stream
 	received atomic.Int64 // bytes
+	activity atomic.Int32 // of the direction that reads it
 	splicing bool         // what it sends is spliced
 
 	mu          sync.Mutex // held while sending
@@ -103,6 +101,7 @@ func New(o Options) *Tunnel {
 	t := &Tunnel{
 		client:  leg{party: Client, stream: o.Client},
 		broker:  leg{party: Broker, stream: o.Broker},
+		watcher: cmp.Or(o.watcher, sharedWatcher),
 		spliced: o.Rules == nil && stream.CanSplice(o.Client, o.Broker),
 	}
 	if o.Rules != nil {
@@ -128,7 +127,7 @@ func (t *Tunnel) Bytes() (fromClient, toClient int64) {
 	return t.client.received.Load(), t.broker.received.Load()
 }
 
-// Close ends the tunnel within CloseTimeout, without blocking. Nothing more passes from the
+// Close ends the tunnel within 5 s, without blocking. Nothing more passes from the
 // client. Each peer gets a close at its next frame boundary, the client's with the reason.
 // A spliced tunnel knows no boundaries, and just closes.
 func (t *Tunnel) Close(reason amqp.Error) {
@@ -140,7 +139,7 @@ func (t *Tunnel) Close(reason amqp.Error) {
 		t.abort()
 		return
 	}
-	t.endWithin(CloseTimeout)
+	t.endWithin(t.watcher.closing)
 	for _, send := range []func([]byte){t.sendToClient, t.sendToBroker} {
 		go func() {
 			defer t.recoverPanic()
@@ -164,8 +163,9 @@ func (t *Tunnel) run(from, to *leg) {
 func (t *Tunnel) relay(from, to *leg) (quiet bool) {
 	defer t.recoverPanic()
 	var err error
+	source := direction{t, from}
 	if from.splicing {
-		err = from.stream.Splice(to.stream, func(n int) { from.received.Add(int64(n)) })
+		err = from.stream.Splice(to.stream, source)
 		from.splicing = !errors.Is(err, stream.ErrSend)
 	}
 	if errors.Is(err, stream.ErrSend) {
@@ -180,11 +180,13 @@ func (t *Tunnel) relay(from, to *leg) (quiet bool) {
 		if to == &t.broker {
 			send = t.sendToBroker
 		}
-		send(nil)
-		err = from.stream.Pump(func(p []byte) {
-			from.received.Add(int64(len(p)))
+		deliver := func(p []byte) {
+			source.BeginBatch(len(p))
 			send(p)
-		})
+			source.EndBatch()
+		}
+		deliver(nil)
+		err = from.stream.Pump(deliver)
 	}
 	if errors.Is(err, stream.ErrQuiet) {
 		return true
@@ -207,6 +209,7 @@ func (t *Tunnel) sendToBroker(p []byte) {
 		if out.Token != nil {
 			t.enforcer.Renewed(t.renew(string(out.Token)))
 		}
+		t.excusePause(out.Wait)
 		time.Sleep(out.Wait)
 	}
 }
@@ -228,7 +231,7 @@ func (t *Tunnel) pass(to *leg, p []byte, filter func(*enforce.Enforcer, []byte) 
 	out, violation := filter(t.enforcer, p)
 	defer out.Release()
 	if violation != nil {
-		t.endWithin(CloseTimeout) // What came before the violation is still sent, and that may block.
+		t.endWithin(t.watcher.closing) // What came before the violation is still sent, and that may block.
 		defer t.Close(*violation)
 	}
 	t.send(to, out.Bytes())
@@ -244,7 +247,7 @@ func (t *Tunnel) send(to *leg, p []byte) {
 	closed := to.frames.closed
 	to.frames.follow(p)
 	if to.frames.closed && !closed {
-		t.recordPeerClose(to)
+		t.peerClosed(to)
 	}
 	if err := to.stream.Send(p); err != nil {
 		t.sendFailed(to, err)
@@ -263,18 +266,18 @@ func (t *Tunnel) sendLast(to *leg, p []byte, reason *amqp.Error) {
 	if err := to.stream.Send(p); err != nil {
 		t.sendFailed(to, err)
 	} else if to == &t.broker || to.frames.atBoundary() || to.frames.unknown {
-		to.closeWrite()
+		t.closeWrite(to)
 	}
 }
 
 // closeWrite tells the peer that nothing more will come. The caller holds l.mu.
-func (l *leg) closeWrite() {
+func (t *Tunnel) closeWrite(l *leg) {
 	if l.writeClosed {
 		return
 	}
 	l.writeClosed = true
 	if errors.Is(l.stream.CloseWrite(), errors.ErrUnsupported) {
-		_ = l.stream.Close()
+		t.closeWhenDrained(l)
 	}
 }
 
@@ -284,43 +287,38 @@ func (t *Tunnel) sendFailed(l *leg, err error) {
 	t.legFailed(l, err)
 }
 
-// legFailed records a failed read or write, and limits how long the other direction may go on.
-func (t *Tunnel) legFailed(l *leg, err error) {
-	t.recordCause(l.party, fmt.Sprintf("the connection to the %s broke: %v", l.party, err))
-	if l == &t.client {
-		t.endWithin(CloseTimeout)
-	} else {
-		t.endWithin(halfCloseTimeout)
-	}
-}
-
 // sourceEnded passes the end of one peer's stream through to the other.
 func (t *Tunnel) sourceEnded(from, to *leg, err error) {
 	if err != nil {
 		t.legFailed(from, err)
 	} else {
-		t.recordCause(from.party, "the "+string(from.party)+" hung up")
-		t.endWithin(halfCloseTimeout)
+		t.recordCause(from.party, hangUpReason(from))
+		t.advance(from, hungUp)
 	}
 	to.mu.Lock()
 	defer to.mu.Unlock()
 	if !to.writeClosed && t.closing.Load() != nil {
 		t.send(to, nil)
 	}
-	to.closeWrite()
+	t.closeWrite(to)
 }
 
-// recordPeerClose records that a close from the other peer is being sent to this leg.
-func (t *Tunnel) recordPeerClose(to *leg) {
-	by := Client
-	if to == &t.client {
-		by = Broker
-	}
-	reason := "the " + string(by) + " closed the connection"
+// peerClosed notes that a close from the other peer is being sent to this leg.
+func (t *Tunnel) peerClosed(to *leg) {
+	from := t.other(to)
+	reason := "the " + string(from.party) + " closed the connection"
 	if cause := to.frames.cause; cause != nil {
 		reason += fmt.Sprintf(" with the error %.400q", cause.Error())
 	}
-	t.recordCause(by, reason)
+	t.recordCause(from.party, reason)
+	t.advance(from, sentClose)
+}
+
+func (t *Tunnel) other(l *leg) *leg {
+	if l == &t.client {
+		return &t.broker
+	}
+	return &t.client
 }
 
 // recordCause records why the tunnel ends. The first cause counts.
@@ -329,21 +327,6 @@ func (t *Tunnel) recordCause(by Party, reason string) {
 	defer t.mu.Unlock()
 	if t.result.By == "" {
 		t.result.By, t.result.Reason = by, reason
-	}
-}
-
-// endWithin makes sure that both legs are closed after d at the latest.
-func (t *Tunnel) endWithin(d time.Duration) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	deadline := time.Now().Add(d)
-	switch {
-	case t.finished == 2:
-	case t.timer == nil:
-		t.timer, t.deadline = time.AfterFunc(d, t.abort), deadline
-	case deadline.Before(t.deadline):
-		t.timer.Reset(d)
-		t.deadline = deadline
 	}
 }
 
@@ -370,8 +353,8 @@ func (t *Tunnel) finish() {
 	t.mu.Lock()
 	t.finished++
 	last, result := t.finished == 2, t.result
-	if last && t.timer != nil {
-		t.timer.Stop()
+	if last && t.ending != nil {
+		t.ending.timer.Stop()
 	}
 	t.mu.Unlock()
 	if last {

@@ -2,6 +2,7 @@ package tunnel
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/rand"
 	"crypto/tls"
 	"errors"
@@ -90,8 +91,11 @@ type rig struct {
 	results        chan Result
 }
 
-// A mode says whether the fast path is on.
-type mode struct{ portable bool }
+// A mode says whether the fast path is on, and how long an end may take.
+type mode struct {
+	portable bool
+	timeouts timeouts // the default ones if zero
+}
 
 var fast, portable = mode{}, mode{portable: true}
 
@@ -102,6 +106,7 @@ func bothWays(t *testing.T, test func(*testing.T, mode)) {
 
 func (m mode) start(t testing.TB, client, broker transport, rules *Rules, before ...func(Options, *rig)) *rig {
 	r, options := &rig{results: make(chan Result, 1)}, Options{Rules: rules, Portable: m.portable}
+	options.watcher = &watcher{timeouts: cmp.Or(m.timeouts, defaultTimeouts)} // A shared one would cross synctest's bubbles.
 	options.Client, r.client = client(t)
 	options.Broker, r.broker = broker(t)
 	for _, prepare := range before {
@@ -223,22 +228,6 @@ func TestABrokersLastWordsSurviveItsReset(t *testing.T) {
 		r.broker.Close() // with input unread
 		expectLast(t, r.client, farewell)
 		r.endedBy(t, Broker, "")
-	})
-}
-
-func TestAHalfClosedTunnelHasADeadline(t *testing.T) {
-	bothWays(t, func(t *testing.T, m mode) {
-		r := m.start(t, overTLS, overTCP, nil)
-		check(t, r.client.CloseWrite())
-		if _, err := r.broker.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
-			t.Fatal(err)
-		}
-		r.mu.Lock()
-		if left := time.Until(r.deadline); left > halfCloseTimeout || !r.timer.Reset(0) {
-			t.Errorf("no timer was running, or one for %v", left)
-		}
-		r.mu.Unlock()
-		r.endedBy(t, Client, "hung up")
 	})
 }
 
