@@ -145,6 +145,11 @@ func (o Options) offersByDefault(mechanism string) bool {
 	return !isSCRAM(mechanism) || (o.Directory == nil && o.Tokens == nil && o.Users.AllHave(verifierKind(mechanism)))
 }
 
+// HasAccounts reports whether the route has a users file with an account in it.
+func (a *Authenticator) HasAccounts() bool {
+	return a.options.Users != nil && a.options.Users.Len() > 0
+}
+
 // AllMechanisms returns what a peer with TLS and a certificate is offered.
 func (a *Authenticator) AllMechanisms() []string { return slices.Clone(a.offered) }
 

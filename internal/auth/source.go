@@ -30,6 +30,8 @@ type PasswordSource interface {
 // Accounts is the role of a source that the gateway holds itself. Its names are decided by it alone.
 type Accounts interface {
 	PasswordSource
+	// Len returns how many accounts there are.
+	Len() int
 	// Owns reports whether a name is an account's, in any spelling.
 	Owns(name string) bool
 	// AllHave reports whether every account has a verifier for a SCRAM mechanism.

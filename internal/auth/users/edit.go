@@ -117,7 +117,10 @@ func Remove(path, name string) error {
 		if !slices.ContainsFunc(lines, isLineOf(name)) {
 			return nil, fmt.Errorf("%s: has no account %q", path, name)
 		}
-		return slices.DeleteFunc(lines, isLineOf(name)), nil
+		if lines = slices.DeleteFunc(lines, isLineOf(name)); isBlank(strings.Join(lines, "")) {
+			lines = []string{emptyOnPurpose}
+		}
+		return lines, nil
 	})
 }
 

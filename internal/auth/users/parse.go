@@ -33,6 +33,8 @@ const (
 	minIterations, maxIterations = 4096, 1_000_000 // the least is from RFC 7677
 	saltBytes, maxSaltBytes      = 16, 256
 
+	padding = " \t\u00a0\ufeff" // Files joined by cat have marks inside.
+
 	groupsField = "groups="
 	lockedField = "locked"
 	oldField    = "old="
@@ -75,7 +77,7 @@ func New(l *loader.Loader, files *loader.Files[*File], path config.Path) *File {
 }
 
 func parse(path, text string) (*File, error) {
-	f := &File{byName: map[string]*account{}, folded: map[string]bool{}, byKind: map[string][]*account{}}
+	f := &File{byName: map[string]*account{}, folded: map[string]bool{}, byKind: map[string][]*account{}, blank: isBlank(text)}
 	var problems []error
 	for i, line := range strings.Split(text, "\n") {
 		if err := f.addLine(i+1, line); err != nil {
@@ -143,7 +145,7 @@ func (s sortedFields) join() []string {
 
 // splitLine returns false for a comment or a blank line.
 func splitLine(line string) (userLine, bool) {
-	line = strings.Trim(line, " \t\u00a0\ufeff") // files joined by cat have marks inside
+	line = strings.Trim(line, padding)
 	if line == "" || line[0] == '#' {
 		return userLine{}, false
 	}

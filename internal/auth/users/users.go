@@ -27,6 +27,7 @@ type File struct {
 	old      []auth.OldPassword
 	decoyKey string
 	warnings []string
+	blank    bool // it has not even a comment
 }
 
 type account struct {
@@ -93,6 +94,9 @@ func (f *File) Warnings() []string { return f.warnings }
 
 // Queue implements auth.Accounts.
 func (*File) Queue() *auth.Queue { return hashing }
+
+// Len implements auth.Accounts.
+func (f *File) Len() int { return len(f.accounts) }
 
 // Owns implements auth.Accounts.
 func (f *File) Owns(name string) bool { return f.folded[auth.FoldName(name)] }
