@@ -33,7 +33,7 @@ func watchSacredTLS(ctx context.Context, settings *config.Config, log *zap.Logge
 	}
 	go files.Run(ctx, func() []string {
 		next, err := config.Load(os.Environ())
-		if err = errors.Join(err, next.ValidateSacredServer()); err == nil {
+		if err = errors.Join(files.Unfinished(), err, next.ValidateSacredServer()); err == nil {
 			err = s.load(next, log)
 		}
 		s.failed.Store(err != nil)

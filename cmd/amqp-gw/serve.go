@@ -44,7 +44,7 @@ func (serveCommand) Run(ctx context.Context) error {
 
 	files.Run(ctx, func() []string {
 		next, err := config.Load(os.Environ())
-		g.Reload(next, err)
+		g.Reload(next, errors.Join(files.Unfinished(), err))
 		return next.Files
 	})
 	g.Stop()

@@ -1,11 +1,13 @@
 // Package filewatch notices when files change, or SIGHUP says that they have.
 //
 // It polls, because that sees through renames, symlink swaps and network file
-// systems alike, where kernel notifications do not.
+// systems alike, where kernel notifications do not. Those only tell it whether a writer has finished.
 package filewatch
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"maps"
 	"os"
 	"os/signal"
@@ -13,7 +15,11 @@ import (
 	"time"
 )
 
-const interval = 500 * time.Millisecond
+const (
+	interval = 500 * time.Millisecond
+	// longestPause ends the wait for a writer that never closes its file, or whose close is not reported.
+	longestPause = 30 * time.Second
+)
 
 // snapshot is the state of some files at one moment. A missing file's entry is nil.
 type snapshot map[string]os.FileInfo
@@ -40,17 +46,40 @@ type Watcher struct {
 	hangUps chan os.Signal
 	paths   []string
 	loaded  snapshot
+	writers *writers
+	waiting bool // the last reload met a file that was still being written
 }
 
 // New returns a watcher of no files yet. From now on SIGHUP does not end the process.
 func New() *Watcher {
-	w := &Watcher{hangUps: make(chan os.Signal, 1)}
+	w := &Watcher{hangUps: make(chan os.Signal, 1), writers: newWriters()}
 	signal.Notify(w.hangUps, syscall.SIGHUP)
 	return w
 }
 
 // Watch names the files. Call it before reading them, so that no change goes unseen.
-func (w *Watcher) Watch(paths []string) { w.paths, w.loaded = paths, take(paths) }
+func (w *Watcher) Watch(paths []string) {
+	w.paths, w.loaded = paths, take(paths)
+	w.writers.poll(paths)
+}
+
+// Unfinished is for reload, which must fail with its error. That names the files that a writer still has open:
+// the first half of a policy or a users file may well be valid. Run reloads again when they are closed.
+func (w *Watcher) Unfinished() error {
+	err := w.openFiles()
+	w.waiting = err != nil
+	return err
+}
+
+func (w *Watcher) openFiles() (err error) {
+	w.writers.poll(w.paths)
+	for _, path := range w.paths {
+		if time.Since(w.writers.lastWrite(path)) < longestPause {
+			err = errors.Join(err, fmt.Errorf("%s is still being written, and will be loaded when it is closed", path))
+		}
+	}
+	return err
+}
 
 // Run calls reload at each SIGHUP, and whenever the files have changed and then been
 // still for one interval, so that a half-written file is not taken for whole.
@@ -58,6 +87,7 @@ func (w *Watcher) Watch(paths []string) { w.paths, w.loaded = paths, take(paths)
 func (w *Watcher) Run(ctx context.Context, reload func() []string) {
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
+	defer w.writers.close()
 	latest := w.loaded
 	for {
 		select {
@@ -66,8 +96,8 @@ func (w *Watcher) Run(ctx context.Context, reload func() []string) {
 		case <-w.hangUps:
 			latest = take(w.paths)
 		case <-ticker.C:
-			previous := latest
-			if latest = take(w.paths); latest.equal(w.loaded) || !latest.equal(previous) {
+			previous, finished := latest, w.openFiles() == nil && w.waiting
+			if latest = take(w.paths); latest.equal(w.loaded) && !finished || !latest.equal(previous) {
 				continue
 			}
 		}

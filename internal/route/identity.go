@@ -22,7 +22,9 @@ import (
 func (b *builder) sources(r, earlier *Route) (o auth.Options) {
 	settings := r.Identity
 	if settings.UsersFile != "" {
-		o.Users = users.New(&b.Loader, &b.usersFiles, settings.UsersFile)
+		file := users.New(&b.Loader, &b.usersFiles, settings.UsersFile)
+		b.Check(setting.UsersFile, file.CheckReplaces(earlier.Auth))
+		o.Users = file
 	}
 	if len(settings.LDAP.URLs) > 0 {
 		r.ldap = ldap.New(&b.Loader, settings.LDAP)
