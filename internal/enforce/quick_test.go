@@ -188,8 +188,10 @@ func BenchmarkSmallMessages(b *testing.B) {
 			const count = 300
 			r, messages, outcomes := smallMessages(b, rules, count)
 			for b.Loop() {
-				r.FromClient(messages)
-				r.FromBroker(outcomes)
+				_, up := r.FromClient(messages)
+				if _, down := r.FromBroker(outcomes); up != nil || down != nil {
+					b.Fatal(up, down)
+				}
 			}
 			b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*count), "ns/message")
 		})

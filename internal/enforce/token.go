@@ -30,7 +30,7 @@ func (e *Enforcer) Renewed(problem error) {
 }
 
 func isRenewal(request policy.Request, body amqp.Value) bool {
-	return request.Method == "PUT" && request.Path == "/auth/tokens" && body.IsBinary()
+	return request.Method+" "+request.Path == "PUT /auth/tokens" && body.IsBinary()
 }
 
 // verifyToken returns errPaused until the caller has answered, and then why the token is refused, if it is.

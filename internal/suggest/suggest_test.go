@@ -171,7 +171,7 @@ func TestLogsAsCollectorsPrintThem(t *testing.T) {
 		"CRI":            "2026-01-01T00:00:00Z stderr F " + line,
 		"journalctl":     "-- Boot 1f --\nJan 01 00:00:00 host systemd[1]: Started {x.\nJan 01 00:00:00 host amqp-gw[7]: " + line,
 		"journal JSON":   `{"_PID":"7","MESSAGE":` + string(quoted) + "}",
-		"journal bytes":  `{"MESSAGE":` + strings.ReplaceAll(fmt.Sprint([]byte(line)), " ", ",") + "}",
+		"journal bytes":  `{"MESSAGE":` + strings.ReplaceAll(fmt.Sprintf("%d", []byte(line)), " ", ",") + "}",
 		"journal pretty": "{\n\t\"MESSAGE\" : " + string(quoted) + ",\n}",
 		"Docker":         `{"log":` + string(quoted) + `,"stream":"stderr"}`,
 		"Compose":        "\x1b[36mgw-1  |\x1b[0m " + line + "\x1b[0m\r\n",

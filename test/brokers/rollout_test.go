@@ -204,7 +204,9 @@ func TestAnAuditAdmitsWhomThePolicyWouldRefuse(t *testing.T) {
 	for _, kind := range []string{"limit", "policy", "message_size"} {
 		r.WaitLog(t, "would deny", "kind", kind)
 	}
-	peers.GoAMQP.Refusal(t, r.Dial("bob", "wrong"))
+	if failure := peers.GoAMQP.Refusal(t, r.Dial("bob", "wrong")); failure.Scope != "transport" {
+		t.Errorf("a wrong password gives %v", failure)
+	}
 	if got := r.preview(strings.Replace(policy, ", max_message_size: 10", "", 1)); got.ExitCode != 1 || !strings.Contains(got.Stderr, "2 of 3 open connections") ||
 		!strings.Contains(got.Stdout, "limit of 1 connection") || !strings.Contains(got.Stdout, `does not admit the user "bob"`) {
 		t.Errorf("preview: %+v", got)
@@ -214,8 +216,11 @@ func TestAnAuditAdmitsWhomThePolicyWouldRefuse(t *testing.T) {
 	}
 
 	r.reloadWith("log_links: off\npolicy_file: " + policyFile)
-	conns[1].WaitClosed()
-	conns[2].WaitClosed()
+	for i, want := range []string{"amqp:resource-limit-exceeded", "amqp:unauthorized-access"} {
+		if failure := conns[i+1].WaitClosed(); failure.Condition != want {
+			t.Errorf("enforcing gives %v, want %s", failure, want)
+		}
+	}
 	lines := len(r.Logs("attached"))
 	r.listen(conns[0], r.declareQueue("unlogged"))
 	conns[0].Close()
