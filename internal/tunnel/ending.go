@@ -135,8 +135,15 @@ func (t *Tunnel) inspect(l *leg) stream.Status {
 	return status
 }
 
-// excusePause keeps a wait that the gateway imposes on the client from counting toward any timeout but a deadline.
-func (t *Tunnel) excusePause(wait time.Duration) {
+// pause waits for the client's rate. The gateway imposes that, so it counts toward no timeout but a deadline.
+func (t *Tunnel) pause(wait time.Duration) {
+	due := time.Now().Add(wait)
+	t.excuse(wait)
+	time.Sleep(wait)
+	t.excuse(time.Since(due)) // On a busy machine, what many short sleeps overrun adds up.
+}
+
+func (t *Tunnel) excuse(wait time.Duration) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if e := t.ending; e != nil && wait > 0 {

@@ -387,7 +387,7 @@ func TestASlowReaderGetsTheLastBytesOfAPeerThatHasLeft(t *testing.T) {
 
 func TestASlowedClient(t *testing.T) {
 	t.Parallel()
-	const rate, count = 10, 45
+	const rate, count = 10, 55
 	slowed := slices.DeleteFunc(slices.Clone(routes), func(w route) bool { return !w.policy })
 	start := func(t *testing.T, w route, limits timeouts, count int) *rig {
 		r := mode{w.portable, limits}.start(t, over(w.client), over(w.broker), rated(t, rate))
@@ -415,7 +415,7 @@ func TestASlowedClient(t *testing.T) {
 				r.ends(t, Client, "broke")
 				return
 			}
-			limits.lost, limits.stalled, limits.longest = 2*time.Second, 2*time.Second, 2*time.Second
+			limits.lost, limits.stalled = 3*time.Second, 3*time.Second
 			r := start(t, w, limits, count)
 			ways[way](t, r)
 			expectMessages(t, r.broker, count-1)

@@ -209,8 +209,7 @@ func (t *Tunnel) sendToBroker(p []byte) {
 		if out.Token != nil {
 			t.enforcer.Renewed(t.renew(string(out.Token)))
 		}
-		t.excusePause(out.Wait)
-		time.Sleep(out.Wait)
+		t.pause(out.Wait)
 	}
 }
 
