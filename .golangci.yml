@@ -101,6 +101,8 @@ linters:
           files: ["${base-path}/internal/auth/*/**", "!$test"]
           allow:
             - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/sacred$
+            - github.com/amqp-gw/amqp-gw/internal/tlsfail
             - github.com/amqp-gw/amqp-gw/internal/auth$
             - github.com/amqp-gw/amqp-gw/internal/config
             - github.com/amqp-gw/amqp-gw/internal/guard$

@@ -14,6 +14,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -151,7 +152,7 @@ func (b *Bridge) logIn(ctx context.Context, user, password string, then work) (a
 
 // reach asks each server in turn until one gives a verdict.
 func (b *Bridge) reach(ctx context.Context, do work) error {
-	var causes []string
+	var causes failures
 	verdict := ErrMisconfigured
 	first := int(b.preferred.Load())
 	for tried := range b.servers {
@@ -173,11 +174,23 @@ func (b *Bridge) reach(ctx context.Context, do work) error {
 		case outOfTime || mayPass(err) || errors.As(err, new(*guard.OverloadError)):
 			verdict = ErrUnavailable
 		}
-		if causes = append(causes, err.Error()); isOver(ctx) {
+		if causes = append(causes, err); isOver(ctx) {
 			break
 		}
 	}
-	return fmt.Errorf("%w: %s", verdict, strings.Join(causes, "; "))
+	return fmt.Errorf("%w: %w", verdict, causes)
+}
+
+// failures are those of the servers that were asked.
+type failures []error
+
+func (f failures) Error() string { return strings.ReplaceAll(errors.Join(f...).Error(), "\n", "; ") }
+
+// Unwrap shows only the faults that a setting can cure, so that no cause passes for the verdict.
+func (f failures) Unwrap() []error {
+	return slices.DeleteFunc(slices.Clone(f), func(err error) bool {
+		return !errors.Is(err, sacred.ErrUntrusted) && !errors.Is(err, sacred.ErrRealm) && !errors.Is(err, sacred.ErrNoPasswords) && !errors.Is(err, sacred.ErrNoOTP)
+	})
 }
 
 // isOver also looks at the clock, since a socket or session with the same deadline may notice before ctx does.

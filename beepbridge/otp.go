@@ -55,7 +55,7 @@ func (b *Bridge) otpRealms(ctx context.Context, client *sacred.Client) (*realms,
 	used := b.realmsAmong(info.Realms)
 	switch only := []string{used.home}; {
 	case !slices.Contains(info.Mechanisms, otp.Name):
-		return nil, errors.New("it does not offer OTP")
+		return nil, sacred.ErrNoOTP
 	case !slices.Equal(info.Realms, only) || !slices.Equal(used.offered, only):
 		return nil, fmt.Errorf("%w: OTP needs servers whose only realm is %.100q", sacred.ErrRealm, used.home)
 	}

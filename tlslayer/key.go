@@ -26,7 +26,6 @@ var (
 	oidPBMAC1 = asn1.ObjectIdentifier{1, 2, 840, 113549, 1, 5, 14}
 	oidScrypt = asn1.ObjectIdentifier{1, 3, 6, 1, 4, 1, 11591, 4, 11}
 
-	errNoPassword    = errors.New("is encrypted; give its password")
 	errWrongPassword = errors.New("the password is wrong; give the one that the file was encrypted with")
 	errDamagedKey    = errors.New("the private key is damaged; copy or export it again")
 	errTooMuchWork   = errors.New("its key derivation exceeds the limit (1,000,000 iterations, or 64 MiB for scrypt); export it again with fewer")
@@ -139,7 +138,7 @@ func parseKey(der []byte, password string, limit keyLimit) (crypto.PrivateKey, e
 
 func decryptKey(der []byte, algorithm pkix.AlgorithmIdentifier, password string) (crypto.PrivateKey, error) {
 	if password == "" {
-		return nil, errNoPassword
+		return nil, ErrNoPassword
 	}
 	if err := checkWork(algorithm); err != nil {
 		return nil, err

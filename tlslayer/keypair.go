@@ -12,6 +12,12 @@ import (
 
 const maxKeyPairBytes = 1 << 20
 
+// An error of [LoadKeyPair] wraps one of these if a further argument would cure it.
+var (
+	ErrNoKey      = errors.New("holds a certificate but no private key; give the key's file too, or add the key to this one")
+	ErrNoPassword = errors.New("is encrypted; give its password")
+)
+
 // LoadKeyPair reads a certificate with its chain, in any order, and its private key.
 // Each file may be PEM, DER or PKCS #12, of at most 1 MiB. With an empty keyFile the
 // key is taken from certFile. The password opens encrypted PKCS #8 and PKCS #12.
@@ -86,7 +92,7 @@ func pair(cert, key *contents, certName, keyName, password string, limit keyLimi
 	case keyCount == 0 && key.stray == "" && len(key.certificates) > 0 && cert != key:
 		return fail(keyName, errors.New("holds a certificate but no private key; name the key's file in its place"))
 	case keyCount == 0 && key.stray == "" && len(key.certificates) > 0:
-		return fail(keyName, errors.New("holds a certificate but no private key; give the key's file too, or add the key to this one"))
+		return fail(keyName, ErrNoKey)
 	case keyCount == 0:
 		return fail(keyName, key.lacks("private key"))
 	case keyCount > 1:

@@ -65,7 +65,7 @@ func archiveError(err error, password string) error {
 	case !errors.Is(err, pkcs12.ErrIncorrectPassword):
 		return fmt.Errorf("%w (%w)", errDamagedArchive, err)
 	case password == "":
-		return errNoPassword
+		return ErrNoPassword
 	}
 	return errWrongPassword
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
+	"github.com/amqp-gw/amqp-gw/internal/tlsfail"
 	"github.com/amqp-gw/amqp-gw/tlslayer"
 )
 
@@ -106,8 +107,8 @@ func (f *sacredServerFlags) connected(ctx context.Context, work sacredWork) erro
 		if dialled {
 			return err
 		}
-		if errors.Is(err, sacred.ErrUntrusted) {
-			err = fmt.Errorf("%w\nName its CA with --ca, and call the server by a name in its certificate", err)
+		if fix := tlsfail.ServerCertificateFix(err, "--ca", "--server"); fix != "" {
+			err = fmt.Errorf("%w\n%s", err, strings.ToUpper(fix[:1])+fix[1:])
 		}
 		failures = append(failures, err)
 	}
@@ -153,7 +154,7 @@ func (f *sacredLoginFlags) loggedInWith(ctx context.Context, password string, wo
 	if f.Cert != "" {
 		certificate, err := tlslayer.LoadKeyPair(f.Cert, f.Key, password)
 		if err != nil {
-			return fmt.Errorf("%w\nA key's own file goes in --key, and its password in --password-file", err)
+			return withKeyFlag(err, "--key", "--password-file")
 		}
 		f.certificate = &certificate
 	}
@@ -163,6 +164,17 @@ func (f *sacredLoginFlags) loggedInWith(ctx context.Context, password string, wo
 		}
 		return work(ctx, client)
 	})
+}
+
+// withKeyFlag names the flag that would let a key pair load, if one would.
+func withKeyFlag(err error, keyFlag, passwordFlag string) error {
+	switch {
+	case errors.Is(err, tlslayer.ErrNoKey):
+		return fmt.Errorf("%w\nA key's own file goes in %s", err, keyFlag)
+	case errors.Is(err, tlslayer.ErrNoPassword):
+		return fmt.Errorf("%w\nThe key's password goes in %s", err, passwordFlag)
+	}
+	return err
 }
 
 func (f *sacredLoginFlags) logIn(ctx context.Context, client *sacred.Client, password string) error {

@@ -62,8 +62,5 @@ func (f *brokerCredentialFlags) brokerCredential(ctx context.Context) (_ beepbri
 		}
 	}
 	certificate, err := tlslayer.LoadKeyPair(f.BrokerCert, f.BrokerKey, password)
-	if err != nil && password == "" {
-		err = fmt.Errorf("%w\nA key's own file goes in --broker-key, and its password in --broker-password-file", err)
-	}
-	return beepbridge.Credential{Certificate: &certificate}, err
+	return beepbridge.Credential{Certificate: &certificate}, withKeyFlag(err, "--broker-key", "--broker-password-file")
 }

@@ -101,8 +101,11 @@ func (c *Config) overlap(a, b string) bool {
 
 var webOrigin = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://((\*\.)?[a-zA-Z0-9._-]+|\[[0-9a-fA-F:]+\])(:[0-9]+)?$`)
 
+// LargestSASLFrame is the most that MAX_SASL_FRAME may be.
+const LargestSASLFrame = 1 << 20
+
 func (c *Config) validateLimits(p *problems) {
-	if c.MaxSASLFrame < 512 || c.MaxSASLFrame > 1<<20 {
+	if c.MaxSASLFrame < 512 || c.MaxSASLFrame > LargestSASLFrame {
 		p.add(setting.MaxSASLFrame, "must be from 512 to 1MiB")
 	}
 	if c.HandshakeTimeout == 0 {

@@ -75,7 +75,11 @@ func presentCredential(ctx context.Context, r *route.Route, conn transport.Conn,
 		return broker, false, credentialRefusal(fmt.Errorf("the account's broker credential is for guest: %w", err))
 	}
 	if broker.Conn, err = r.Brokers.LogIn(ctx, onBehalfOf(conn), toBroker); errors.Is(err, upstream.ErrRefused) {
-		return broker, true, credentialRefusal(fmt.Errorf("logging in with the account's broker credential %q: %w", r.Sacred.Selector, err))
+		err = fmt.Errorf("logging in with the account's broker credential %q: %w", r.Sacred.Selector, err)
+		if errors.As(err, new(upstream.LoginError)) {
+			err = credentialRefusal(err)
+		}
+		return broker, true, err
 	}
 	return broker, false, err
 }

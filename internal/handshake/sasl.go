@@ -3,6 +3,7 @@ package handshake
 import (
 	"cmp"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
@@ -11,6 +12,7 @@ import (
 	"github.com/emersion/go-sasl"
 
 	"github.com/amqp-gw/amqp-gw/internal/auth"
+	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/guard/fleet"
 	"github.com/amqp-gw/amqp-gw/internal/route"
 	"github.com/amqp-gw/amqp-gw/internal/stream"
@@ -42,9 +44,20 @@ func (c *conversation) offer(mechanisms []string) (init saslframe.Init, err erro
 		return init, fmt.Errorf("after the offer of %v: %w", mechanisms, err)
 	}
 	if !slices.Contains(mechanisms, init.Mechanism) {
-		return init, auth.Denied(fmt.Sprintf("mechanism %.20q is not offered, only %v; see MECHANISMS", init.Mechanism, mechanisms))
+		return init, auth.Denied(fmt.Sprintf("mechanism %.20q is not offered, only %v; %s", init.Mechanism, mechanisms, mechanismFix(init.Mechanism)))
 	}
 	return init, nil
+}
+
+// mechanismFix names what a mechanism needs in order to be offered.
+func mechanismFix(mechanism string) string {
+	switch mechanism {
+	case sasl.Anonymous:
+		return "give the client a user and password, or see ALLOW_ANONYMOUS and MECHANISMS"
+	case sasl.External:
+		return "it needs a client certificate from TLS_CLIENT_CA, and the gateway's own UPSTREAM_LOGIN; see also MECHANISMS"
+	}
+	return "see MECHANISMS"
 }
 
 // challenge is an auth.Challenger.
@@ -60,7 +73,15 @@ func (c *conversation) challenge(data []byte) (response []byte, err error) {
 }
 
 func read[T saslframe.Init | saslframe.Response](c *conversation) (want T, err error) {
+	size, err := c.stream.Peek(4)
+	if err != nil {
+		return want, err
+	}
+	implausible := binary.BigEndian.Uint32(size) > config.LargestSASLFrame
 	frame, err := saslframe.Read(c.stream, c.maxFrame)
+	if errors.Is(err, saslframe.ErrTooLarge) && implausible {
+		return want, fmt.Errorf("%w; no MAX_SASL_FRAME would take it, so the client most likely sent something else", err)
+	}
 	if errors.Is(err, saslframe.ErrTooLarge) {
 		return want, fmt.Errorf("%w; see MAX_SASL_FRAME", err)
 	}
@@ -113,7 +134,7 @@ func logIn(ctx context.Context, backoff *fleet.Fleet, r *route.Route, conn trans
 	case len(own) == 0:
 		return l, auth.Denied("it has no client certificate, and the route takes nothing else; see TLS_CLIENT_CA")
 	case !slices.Contains(own, init.Mechanism):
-		return l, auth.Denied(fmt.Sprintf("its route offers %v, and not %s; see MECHANISMS", own, init.Mechanism))
+		return l, auth.Denied(fmt.Sprintf("its route offers %v, and not %s; %s", own, init.Mechanism, mechanismFix(init.Mechanism)))
 	}
 	response := init.InitialResponse
 	if response == nil && (r.Auth != nil || auth.HasClaimedName(init.Mechanism)) { // Nothing is dialled until the name has been seen.

@@ -91,7 +91,7 @@ func classify(err error) error {
 		return &Error{Code: refused.Code, Text: refused.Text}
 	}
 	if errors.As(err, new(*tls.CertificateVerificationError)) {
-		return fmt.Errorf("%w: %.500q", ErrUntrusted, err.Error()) // it repeats the certificate's names
+		return fmt.Errorf("%w: %w", ErrUntrusted, quotedError{err})
 	}
 	if errors.Is(err, digestmd5.ErrServerProof) {
 		return fmt.Errorf("%w: %w", ErrUntrusted, err)

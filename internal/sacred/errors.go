@@ -30,6 +30,8 @@ var (
 	ErrNoTLS = errors.New("the SACRED server does not offer TLS")
 	// ErrNoPasswords is what a password login gets from a server that speaks BXXP.
 	ErrNoPasswords = errors.New("the SACRED server speaks BXXP, which carries no password login, only OTP and EXTERNAL")
+	// ErrNoOTP means that the server takes no one-time passwords.
+	ErrNoOTP = errors.New("it does not offer OTP")
 	// ErrRealm means that the realm asked for is not among the server's.
 	ErrRealm = errors.New("the SACRED server does not offer that realm")
 )
@@ -68,3 +70,9 @@ func refusal(err error) *beep.Error {
 	}
 	return &beep.Error{Code: beep.CodeAborted, Text: "the server's store failed: try again later"}
 }
+
+// quotedError is for an error that repeats a stranger's text, such as the names in its certificate.
+type quotedError struct{ error }
+
+func (e quotedError) Error() string { return fmt.Sprintf("%.500q", e.error.Error()) }
+func (e quotedError) Unwrap() error { return e.error }

@@ -46,6 +46,11 @@ func (l Login) init(broker Broker) saslframe.Init {
 	return saslframe.Init{Mechanism: l.Mechanism, InitialResponse: l.Response}
 }
 
+// A LoginError says that a broker judged the login and refused it, so that other credentials might do.
+type LoginError struct{ error }
+
+func (e LoginError) Unwrap() error { return e.error }
+
 // LogIn connects to a broker with credentials that are the gateway's to get right.
 // Until Conn.Keep, the connection has ctx's deadline and ends with ctx.
 // The error wraps ErrUnreachable or ErrRefused.
@@ -71,7 +76,7 @@ func (p *Pool) finishLogin(conn *Conn, m *member, login Login) error {
 	case step.Code == saslframe.Sys || step.Code == saslframe.SysTemp:
 		return fmt.Errorf("it answered the gateway's login with %v", step.Code)
 	case step.Code != saslframe.OK:
-		return withFix(fmt.Errorf("it refused the gateway's %s login (%v)", login.Mechanism, step.Code), login.fix(m.Broker, step.Code))
+		return withFix(LoginError{fmt.Errorf("it refused the gateway's %s login (%v)", login.Mechanism, step.Code)}, login.fix(m.Broker, step.Code))
 	case login.Mechanism == sasl.Anonymous:
 		// RabbitMQ says ok even when it has no anonymous user, and refuses only the next header.
 		conn.headerExchanged = true

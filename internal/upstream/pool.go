@@ -168,21 +168,25 @@ var (
 // connect tries each broker in turn until start succeeds on one.
 func (p *Pool) connect(ctx context.Context, client Client, login Login, start func(*Conn, *member) error) (*Conn, error) {
 	var causes []string
-	verdict := ErrRefused
+	verdict, loginRefused := ErrRefused, false
 	for t := range p.targets(ctx) {
 		conn, err := p.attempt(ctx, t, client, login, start)
 		if err == nil {
 			return conn, nil
 		}
 		causes = append(causes, t.String()+": "+err.Error())
-		if !isPermanent(err) {
+		if loginRefused = loginRefused || errors.As(err, new(LoginError)); !isPermanent(err) {
 			verdict = ErrUnreachable
 		}
 		if ctx.Err() != nil {
 			break
 		}
 	}
-	return nil, fmt.Errorf("%w: %s", verdict, strings.Join(causes, "; "))
+	err := fmt.Errorf("%w: %s", verdict, strings.Join(causes, "; "))
+	if loginRefused {
+		err = LoginError{err}
+	}
+	return nil, err
 }
 
 var errNoAddress = errors.New("its name has no address yet")

@@ -90,11 +90,24 @@ func (f Format) syntaxError(err error, text string) error {
 		{`(\[|,|: |- ) *\*|\[.*\$\{`, f.Unquoted},
 		{`^ *\t`, tab},
 	} {
-		if i := slices.IndexFunc(lines, regexp.MustCompile(slip.form).MatchString); i >= 0 {
+		hasSlip := regexp.MustCompile(slip.form).MatchString
+		if i := slices.IndexFunc(lines, hasSlip); i >= 0 && !failsAlike(err, text, func(line int) bool { return hasSlip(lines[line]) }) {
 			return fmt.Errorf("%s (%s)", message, fmt.Sprintf(slip.hint, i+1))
 		}
 	}
 	return errors.New(message)
+}
+
+// failsAlike reports whether the text gives the same error with the suspect lines blank, which are then not its cause.
+func failsAlike(err error, text string, suspect func(line int) bool) bool {
+	lines := strings.Split(text, "\n")
+	for i := range lines {
+		if suspect(i) {
+			lines[i] = ""
+		}
+	}
+	again := yaml.Unmarshal([]byte(strings.Join(lines, "\n")), new(yaml.Node))
+	return again != nil && again.Error() == err.Error()
 }
 
 // IsNull reports whether a node has no value.

@@ -35,3 +35,11 @@ func TestErrorsNameTheCauseAndQuoteNoValue(t *testing.T) {
 		}
 	}
 }
+
+func TestASlipElsewhereIsNotBlamed(t *testing.T) {
+	for _, harmless := range []string{"x: &x y\nz: *x", "x: y\u00a0z"} {
+		if _, err := format.Parse(harmless + "\na: b\n  c: d"); err == nil || strings.Contains(err.Error(), "(") {
+			t.Errorf("%q: got %v", harmless, err)
+		}
+	}
+}

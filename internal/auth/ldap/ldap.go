@@ -107,11 +107,16 @@ func checkFilter(filter string, placeholders ...string) error {
 	for _, placeholder := range placeholders {
 		filled = strings.ReplaceAll(filled, placeholder, "x")
 	}
-	if filled == filter || strings.Contains(filled, "${") {
-		return fmt.Errorf("%q must use %s, and no other placeholder; in a shell, put it in single quotes", filter, strings.Join(placeholders, " or "))
-	}
-	if _, err := ldap.CompileFilter(filled); err != nil {
+	unfilled := filled == filter || strings.Contains(filled, "${")
+	switch _, err := ldap.CompileFilter(filled); {
+	case unfilled && !strings.ContainsAny(filter, "{%"): // A shell may have replaced the placeholder.
+		return fmt.Errorf("%q must use %s; in a shell, put it in single quotes, and in a Compose file, write $$", filter, strings.Join(placeholders, " or "))
+	case unfilled:
+		return fmt.Errorf("%q must use %s, and no other placeholder", filter, strings.Join(placeholders, " or "))
+	case err != nil && !strings.HasPrefix(filter, "("):
 		return fmt.Errorf("%q is not a filter; write it in parentheses, like (uid=${user})", filter)
+	case err != nil:
+		return fmt.Errorf("%q is not a filter: %w", filter, err)
 	}
 	return nil
 }

@@ -15,6 +15,8 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 	"github.com/amqp-gw/amqp-gw/internal/guard"
 	"github.com/amqp-gw/amqp-gw/internal/loader"
+	"github.com/amqp-gw/amqp-gw/internal/sacred"
+	"github.com/amqp-gw/amqp-gw/internal/tlsfail"
 )
 
 // maxOTPsPerAddress keeps one address from taking all of the bridge's places for OTP.
@@ -131,7 +133,22 @@ func classify(err error) error {
 	case errors.Is(err, beepbridge.ErrDenied):
 		return fmt.Errorf("%w: %w", auth.ErrDenied, err)
 	case errors.Is(err, beepbridge.ErrMisconfigured):
-		return fmt.Errorf("%w: %w; check SACRED, SACRED_CA, SACRED_REALM and MECHANISMS, and reload if the server's realms have changed", auth.ErrMisconfigured, err)
+		return fmt.Errorf("%w: %w%s", auth.ErrMisconfigured, err, fix(err))
 	}
 	return fmt.Errorf("%w: %w", auth.ErrUnavailable, err)
+}
+
+// fix ends the sentence about a server that cannot be used.
+func fix(err error) string {
+	switch certificate := tlsfail.ServerCertificateFix(err, "SACRED_CA", "SACRED"); {
+	case certificate != "":
+		return "; " + certificate
+	case errors.Is(err, sacred.ErrRealm):
+		return "; check SACRED_REALM, and reload if the server's realms have changed"
+	case errors.Is(err, sacred.ErrNoPasswords):
+		return "; offer only OTP in MECHANISMS"
+	case errors.Is(err, sacred.ErrNoOTP):
+		return "; take OTP out of MECHANISMS"
+	}
+	return ""
 }
