@@ -3,7 +3,6 @@ package main
 import (
 	"crypto/tls"
 	"errors"
-	"math"
 	"net"
 	"runtime"
 	"slices"
@@ -20,31 +19,43 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(peers.Suite(m)) }
 
-func TestTheWorkloadsRunThroughTheGateway(t *testing.T) {
+func brieflyOnLinux(t *testing.T, workloads, only string) plan {
 	if runtime.GOOS != "linux" {
 		t.Skip("the benchmark reads /proc")
 	}
-	p, err := parsePlan([]string{
-		"-workloads", "small,publish,consume,cleartext,roundtrip,login,idle,open,rules",
-		"-only", "^amqp-gw(, policy|, 100 rules|, artemis, audit)?$", "-rounds", "1", "-scale", "0.002", "-settle", "0",
-	})
+	p, err := parsePlan([]string{"-workloads", workloads, "-only", only, "-rounds", "1", "-scale", "0.002", "-settle", "0"})
 	check(t, err)
+	return p
+}
+
+func TestTheWorkloadsRunThroughTheGateway(t *testing.T) {
+	p := brieflyOnLinux(t, "small,roundtrip,publish,consume,both-legs,cleartext,websocket,login-rsa,login-resumed,open,rules,idle",
+		"^amqp-gw(, 1,000 rules|, rabbitmq|, artemis, audit)?$")
 	var report strings.Builder
 	p.run(t.Context(), t, &report)
 	for _, w := range p.workloads {
-		_, table, _ := strings.Cut(report.String(), w.title+"\n\n")
-		if table, _, _ = strings.Cut(table, "\n\n"); !strings.Contains(table, "\n| amqp-gw") {
-			t.Errorf("%s has no row for the gateway in:\n%s", w.name, &report)
+		if !strings.Contains(report.String(), "\n| "+w.title) {
+			t.Errorf("%s has no row in:\n%s", w.name, &report)
+		}
+	}
+}
+
+func TestThePeersTakeTheirConfigurations(t *testing.T) {
+	p := brieflyOnLinux(t, "both-legs,cleartext,login-resumed", "^(HAProxy|nginx)(, 64 KiB)?$")
+	for _, w := range p.workloads {
+		if best, found := p.measure(t.Context(), t, w).best(); !found || best.median(0) <= 0 {
+			t.Errorf("%s measured no peer: %v", w.name, best.samples)
 		}
 	}
 }
 
 func TestTheSinkSpeaksAMQP(t *testing.T) {
-	s, ctx := startSink(t, plainMessage(bulkSize), false), t.Context()
-	if _, err := goamqp.Dial(ctx, "amqp://"+s.address, &goamqp.ConnOptions{SASLType: goamqp.SASLTypePlain("ann", "wrong")}); err == nil {
+	s := &sink{message: plainMessage(bulkSize)}
+	url, ctx := "amqp://"+s.start(t), t.Context()
+	if _, err := goamqp.Dial(ctx, url, &goamqp.ConnOptions{SASLType: goamqp.SASLTypePlain("ann", "wrong")}); err == nil {
 		t.Error("a wrong password was let in")
 	}
-	conn, err := goamqp.Dial(ctx, "amqp://"+s.address, &goamqp.ConnOptions{SASLType: goamqp.SASLTypePlain("ann", password), MaxFrameSize: maxFrame})
+	conn, err := goamqp.Dial(ctx, url, &goamqp.ConnOptions{SASLType: goamqp.SASLTypePlain("ann", password), MaxFrameSize: maxFrame})
 	check(t, err)
 	session, err := conn.NewSession(ctx, nil)
 	check(t, err)
@@ -83,39 +94,53 @@ func TestAnyChangeToAMessageIsNoticed(t *testing.T) {
 }
 
 func TestAnotherHandshakeIsRefused(t *testing.T) {
-	own := []tls.Certificate{certificate.TLS()}
+	own := []tls.Certificate{ecCertificate.TLS()}
 	for want, config := range map[string]*tls.Config{
 		"negotiated TLS_ECDHE":   {Certificates: own, MaxVersion: tls.VersionTLS12},
 		"handshake failure":      {Certificates: own, CurvePreferences: []tls.CurveID{tls.CurveP256}},
 		"the certificate is not": {Certificates: []tls.Certificate{authority.Server().TLS()}},
 	} {
 		server := listen(t, func(conn net.Conn) { _ = tls.Server(conn, config).Handshake() })
-		if _, err := dial(server, clientTLS(), user(0)); err == nil || !strings.Contains(err.Error(), want) {
+		d := dialer{address: server}
+		if _, err := d.logIn(user(0)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
+	}
+}
+
+func TestAFullHandshakeIsRefusedWhereOneMustResume(t *testing.T) {
+	s := &sink{tls: sinkTLS(), message: plainMessage(smallSize)}
+	s.tls.SessionTicketsDisabled = true
+	d := dialer{transport: transport{resume: true}, address: s.start(t)}
+	c, err := d.logIn(user(0))
+	check(t, err)
+	check(t, c.close())
+	if _, err := d.logIn(user(0)); err == nil || !strings.Contains(err.Error(), "resumed=false") {
+		t.Errorf("the second connection gave %v", err)
 	}
 }
 
 func TestTheReportComparesMediansWithTheBestPeer(t *testing.T) {
 	rounds := func(costs ...float64) (samples [][]float64) {
 		for _, cost := range costs {
-			samples = append(samples, []float64{cost, math.NaN()})
+			samples = append(samples, []float64{cost, 0})
 		}
 		return samples
 	}
-	r := result{workload: workload{title: "Work", columns: []string{"Cost", "Other"}}, rows: []row{
-		{contender{name: "own", target: 1}, rounds(9, 1100, 11)},
-		{contender{name: "more", target: 1.1, over: "own"}, rounds(9, 1199, 12)},
-		{contender{name: "slow", reference: true}, rounds(1, 30, 30)},
-		{contender{name: "fast", reference: true}, rounds(10, 10, 10)},
-	}}
+	w := workload{title: "Work", measures: []string{"Cost"}, details: []string{"Other"}}
+	own := row{contender{name: "own", note: "done well"}, rounds(9, 1100, 11)}
 	var report strings.Builder
-	r.print(&report)
-	printTargets(&report, []result{r})
+	printTable(&report, []result{
+		{workload: w, rows: []row{
+			own,
+			{contender{name: "slow", reference: true}, rounds(1, 30, 30)},
+			{contender{name: "fast", reference: true}, rounds(10, 10, 10)},
+		}},
+		{workload: w, rows: []row{own}},
+	})
 	for _, line := range []string{
-		"| own | 11.0 | 9.00–1,100 | 1.10 |  |",
-		"| Work | own | fast | 1.10 | 1.00 | **no** |",
-		"| Work | more | own | 1.09 | 1.10 | yes |",
+		"| Work, done well | Cost | 11.0 | fast | 10.0 | 1.10 | 0.90–110.00 |\n",
+		"| Work, done well | Cost | 11.0 |  |  |  |  |\n",
 	} {
 		if !strings.Contains(report.String(), line) {
 			t.Errorf("no line %s in:\n%s", line, &report)

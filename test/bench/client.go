@@ -1,17 +1,11 @@
 package main
 
 import (
-	"crypto/tls"
-	"errors"
 	"fmt"
-	"net"
-	"time"
 
 	"github.com/amqp-gw/amqp-gw/header"
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
-	"github.com/amqp-gw/amqp-gw/internal/devca"
 	"github.com/amqp-gw/amqp-gw/saslframe"
-	"github.com/amqp-gw/amqp-gw/test/peers"
 )
 
 // The handles of a client's two links.
@@ -20,42 +14,6 @@ const (
 	receiving
 )
 
-var (
-	authority   = devca.New("benchmark CA")
-	certificate = authority.Server()
-)
-
-// clientTLS refuses any handshake but the one that all contenders must make.
-func clientTLS() *tls.Config {
-	return &tls.Config{
-		ServerName: "localhost",
-		// Comparing the certificate is stricter than verifying it, and leaves the cores to the proxy.
-		InsecureSkipVerify: true,
-		VerifyConnection:   checkNegotiated,
-		CurvePreferences:   []tls.CurveID{tls.X25519},
-		ClientSessionCache: forgetful{},
-		// As with OpenSSL and Java, records are full from the start. Small ones would flatter the gateway's memory.
-		DynamicRecordSizingDisabled: true,
-	}
-}
-
-func checkNegotiated(s tls.ConnectionState) error {
-	if s.CipherSuite != tls.TLS_AES_128_GCM_SHA256 || s.CurveID != tls.X25519 || s.DidResume {
-		return fmt.Errorf("negotiated %s with %v (resumed: %t), and not a full handshake for TLS_AES_128_GCM_SHA256 with X25519",
-			tls.CipherSuiteName(s.CipherSuite), s.CurveID, s.DidResume)
-	}
-	if !s.PeerCertificates[0].Equal(certificate.Leaf) {
-		return errors.New("the certificate is not the benchmark's")
-	}
-	return nil
-}
-
-// forgetful has every server issue its session tickets, as it would to most clients, and resumes none.
-type forgetful struct{}
-
-func (forgetful) Get(string) (*tls.ClientSessionState, bool) { return nil, false }
-func (forgetful) Put(string, *tls.ClientSessionState)        {}
-
 // A client has one session, and waits for each answer as client libraries do.
 type client struct {
 	wire
@@ -63,17 +21,14 @@ type client struct {
 	batch                    []byte // is empty, with room for what stream writes at once
 }
 
-// dial connects, with TLS unless config is nil, and logs in and opens.
-func dial(address string, config *tls.Config, user string) (*client, error) {
-	conn, err := net.DialTimeout("tcp", address, peers.Patience)
+// logIn connects, logs in and opens.
+func (d *dialer) logIn(user string) (*client, error) {
+	conn, err := d.dial()
 	if err != nil {
 		return nil, err
 	}
-	if config != nil {
-		conn = tls.Client(conn, config)
-	}
 	c := &client{wire: wire{Conn: conn}}
-	if err := errors.Join(conn.SetDeadline(time.Now().Add(peers.Patience)), c.open(user)); err != nil {
+	if err := c.open(user); err != nil {
 		conn.Close()
 		return nil, err
 	}

@@ -20,42 +20,57 @@ var sacredStore = peers.Once(func(t testing.TB) string {
 	return server.Settings["SACRED_STORE"]
 })
 
-func logins(t *trial) []float64 {
-	s := startSink(t, plainMessage(smallSize), false)
-	done := s.opens.Load
-	if t.sacred {
-		server := peers.StartSacred(t, peers.Settings{"SACRED_STORE": sacredStore(t), "ADMIN": peers.FreeAddress(t)})
-		if t.binary != "" { // the server's cost counts too, so it must be the same build
-			server.Stop()
-			cmd := peers.Command(t, server.Settings, "sacred", "serve")
-			cmd.Path = t.binary
-			server.Process = peers.StartCommand(t, cmd)
-			server.WaitListening(t, server.Address)
-		}
-		server.WaitListening(t, server.Settings["ADMIN"])
-		t.settings = peers.Settings{"AUTH_CACHE": "0", "SACRED": server.Settings["SACRED"], "SACRED_CA": server.Settings["SACRED_CA"]}
-		t.pids = append(t.pids, server.PID())
-		done = func() int64 {
-			return int64(metric(t, server.Settings["ADMIN"], `amqp_gw_sacred_logins_total{outcome="ok"}`))
-		}
+// startSacred starts the server that checks the gateway's logins, and returns a count of those that it has let in.
+func (t *trial) startSacred() (logins func() int64) {
+	server := peers.StartSacred(t, peers.Settings{"SACRED_STORE": sacredStore(t), "ADMIN": peers.FreeAddress(t)})
+	if t.binary != "" { // the server's cost counts too, so it must be the same build
+		server.Stop()
+		cmd := peers.Command(t, server.Settings, "sacred", "serve")
+		cmd.Path = t.binary
+		server.Process = peers.StartCommand(t, cmd)
+		server.WaitListening(t, server.Address)
 	}
-	t.startBefore(s)
-	var took timings
-	e := t.carry(load{workers: loginsAtOnce, each: t.scaled(60), took: &took, done: done, work: func(worker, n int) error {
-		return took.repeat(n, func() error {
-			c, err := dial(t.address, t.tls, user(worker))
+	server.WaitListening(t, server.Settings["ADMIN"])
+	t.settings = peers.Settings{"AUTH_CACHE": "0", "SACRED": server.Settings["SACRED"], "SACRED_CA": server.Settings["SACRED_CA"]}
+	t.pids = append(t.pids, server.PID())
+	return func() int64 {
+		return int64(metric(t, server.Settings["ADMIN"], `amqp_gw_sacred_logins_total{outcome="ok"}`))
+	}
+}
+
+// logins connects, logs in with PLAIN, opens and closes.
+func logins(t *trial) []float64 {
+	l := load{workers: loginsAtOnce, each: t.scaled(50), took: new(timings)}
+	if t.sacred {
+		l.done = t.startSacred()
+	}
+	s := t.startWithSink(plainMessage(smallSize), false)
+	if !t.sacred {
+		l.done = s.opens.Load
+	}
+	var dialers []*dialer
+	for range l.workers {
+		dialers = append(dialers, t.dialer())
+	}
+	l.work = func(worker, n int) error {
+		return l.took.repeat(n, func() error {
+			c, err := dialers[worker].logIn(user(worker))
 			if err != nil {
 				return err
 			}
 			return c.close()
 		})
-	}})
+	}
+	e := t.carry(l)
+	if t.upstreamTLS { // one that does not resume does more work than the others
+		t.Logf("%s resumed %d of %d sessions with the broker", t.name, s.resumed.Load(), s.opens.Load())
+	}
 	return []float64{e.cpuEach(time.Microsecond), e.perSecond(), milliseconds(e.p99)}
 }
 
 func timeToOpen(t *trial) []float64 {
-	s := startSink(t, plainMessage(smallSize), false)
-	t.start(startDistance(t, s.address, brokerDistance))
+	s := &sink{message: plainMessage(smallSize)}
+	t.start(startDistance(t, s.start(t), brokerDistance))
 	const workers = 4
 	var took timings
 	each := t.scaled(8)
@@ -65,7 +80,7 @@ func timeToOpen(t *trial) []float64 {
 		for range each {
 			began := time.Now()
 			conn, err := goamqp.Dial(ctx, "amqps://"+t.address,
-				&goamqp.ConnOptions{TLSConfig: clientTLS(), SASLType: goamqp.SASLTypePlain(user(worker), password)})
+				&goamqp.ConnOptions{TLSConfig: t.dialer().tlsConfig(), SASLType: goamqp.SASLTypePlain(user(worker), password)})
 			if err != nil {
 				return err
 			}

@@ -1,5 +1,5 @@
-// Command bench measures what amqp-gw costs beside HAProxy and nginx, and prints
-// Markdown. It needs Linux. docs/performance.md gives the method.
+// Command bench measures what amqp-gw costs beside HAProxy and nginx, and prints one Markdown table.
+// The figures of every contender go to standard error. It needs Linux. docs/performance.md gives the method.
 package main
 
 import (
@@ -55,7 +55,7 @@ func parsePlan(args []string) (p plan, err error) {
 		p.baselines = append(p.baselines, path)
 		return nil
 	})
-	flags.IntVar(&p.rounds, "rounds", 9, "rounds of each workload; the slow and steady ones get a quarter")
+	flags.IntVar(&p.rounds, "rounds", 5, "rounds of each workload; the slow and steady ones get a quarter")
 	flags.Float64Var(&p.scale, "scale", 1, "multiplies the messages, logins and connections of a round")
 	flags.DurationVar(&p.settle, "settle", 5*time.Second, "how long connections are idle before memory is read")
 	flags.StringVar(&p.profiles, "profile", "", "write a CPU profile of each contender to this `folder`, with perf")
@@ -81,26 +81,28 @@ func (p plan) run(ctx context.Context, t testing.TB, out io.Writer) {
 	var results []result
 	for _, w := range p.workloads {
 		r := p.measure(ctx, t, w)
-		r.print(out)
+		r.printDetails(os.Stderr)
 		results = append(results, r)
 	}
-	printTargets(out, results)
+	printTable(out, results)
+	machine := []string{describeMachine(t)}
+	if slices.ContainsFunc(results, result.hasProxy) {
+		machine = append(machine, proxyVersions(t)...)
+	}
 	fmt.Fprintf(out, "%s.\nThe run took %v. The load average was %s before it and %s at its end.\n",
-		describeMachine(t), time.Since(began).Round(time.Second), loadBefore, loadAverage(t))
+		strings.Join(machine, ", "), time.Since(began).Round(time.Second), loadBefore, loadAverage(t))
 }
 
 // measure gives each contender one trial a round, in an order that is shuffled, so that none always follows the same other.
 func (p plan) measure(ctx context.Context, t testing.TB, w workload) result {
 	contenders := slices.DeleteFunc(slices.Clone(w.contenders), func(c contender) bool { return !p.only.MatchString(c.name) })
-	if i := slices.IndexFunc(contenders, func(c contender) bool { return c.gateway }); i >= 0 {
+	for _, own := range slices.Clone(contenders) {
 		for _, path := range p.baselines {
-			other := contenders[i]
-			other.name, other.binary = "baseline "+filepath.Base(path), path
-			other.reference, other.target = false, 0
-			contenders = append(contenders, other)
-		}
-		if len(p.baselines) > 0 && !slices.ContainsFunc(contenders, func(c contender) bool { return c.reference }) {
-			contenders[i].reference, contenders[i].target = true, 0
+			if other := own; own.gateway && !own.reference {
+				build := "baseline " + filepath.Base(path)
+				other.name, other.note, other.binary = own.name+", "+build, strings.TrimPrefix(own.note+", "+build, ", "), path
+				contenders = append(contenders, other)
+			}
 		}
 	}
 	r := result{workload: w, rounds: p.rounds, rows: make([]row, len(contenders))}
@@ -115,7 +117,7 @@ func (p plan) measure(ctx context.Context, t testing.TB, w workload) result {
 			r.rows[i].contender = contenders[i]
 			trials = append(trials, func(pause func()) {
 				within(t, func(t testing.TB) {
-					r.rows[i].samples = append(r.rows[i].samples, w.run(&trial{TB: t, plan: p, workload: w.name, contender: contenders[i], pause: pause}))
+					r.rows[i].samples = append(r.rows[i].samples, w.run(&trial{TB: t, plan: p, contender: contenders[i], transport: w.transport, workload: w.name, pause: pause}))
 				})
 			})
 		}

@@ -1,9 +1,7 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
-	"math"
 	"sync/atomic"
 	"time"
 
@@ -12,13 +10,12 @@ import (
 
 // linked starts the contender before a new sink, and returns n clients with their links.
 func (t *trial) linked(n, size int, echo bool) (*sink, []*client) {
-	s := startSink(t, plainMessage(size), echo)
-	t.startBefore(s)
+	s := t.startWithSink(plainMessage(size), echo)
 	return s, t.connect(n, func(c *client) error { return c.link(s) })
 }
 
 func (t *trial) carryBulk(s *sink, work func(worker, n int) error) []float64 {
-	each := 2000
+	each := 1500
 	if t.cleartext { // several times as fast
 		each *= 2
 	}
@@ -57,28 +54,12 @@ func roundTrips(t *trial) []float64 {
 		})
 	}
 	e := t.carry(load{workers: len(clients), each: t.scaled(1000), took: &took, done: s.messages.Load, work: work})
-	t.pause() // what follows must delay no other trial's reading
-	return []float64{e.cpuEach(time.Microsecond), e.perSecond(), milliseconds(e.p99), t.allocationsEach(len(clients), t.scaled(300), work)}
-}
-
-// allocationsEach does the work in one piece, since a connection allocates when it falls quiet or wakes.
-func (t *trial) allocationsEach(workers, n int, work func(worker, n int) error) float64 {
-	if !t.gateway {
-		return math.NaN()
-	}
-	allocations := func() float64 { return metric(t, t.admin, "go_memstats_mallocs_total") }
-	t.each(workers, func(worker int) error { return work(worker, 1) })
-	allocations() // the first scrape sets things up
-	first, before := allocations(), allocations()
-	before += before - first // what a scrape itself takes
-	t.each(workers, func(worker int) error { return work(worker, n) })
-	return max(0, allocations()-before) / float64(workers*n)
+	return []float64{e.cpuEach(time.Microsecond), e.perSecond(), milliseconds(e.p99)}
 }
 
 // attaches goes through the addresses of all the rules in turn.
 func attaches(t *trial) []float64 {
-	s := startSink(t, plainMessage(smallSize), false)
-	t.startBefore(s)
+	s := t.startWithSink(plainMessage(smallSize), false)
 	clients := t.connect(smallConnections, (*client).begin)
 	var took timings
 	var asked atomic.Int64
@@ -97,8 +78,7 @@ func attaches(t *trial) []float64 {
 
 // idle measures the growth of resident memory, from a proxy that has served a few connections already.
 func idle(t *trial) []float64 {
-	s := startSink(t, plainMessage(idleSize), false)
-	t.startBefore(s)
+	s := t.startWithSink(plainMessage(idleSize), false)
 	sendOne := func(c *client) error {
 		if err := c.link(s); err != nil {
 			return err
@@ -106,7 +86,7 @@ func idle(t *trial) []float64 {
 		return c.publish(1)
 	}
 	t.connect(loginsAtOnce, sendOne)
-	before, n := residentKiB(t, t.pids), t.scaled(cmp.Or(t.count, 4000))
+	before, n := residentKiB(t, t.pids), t.scaled(4000)
 	var clients []*client
 	e := t.timed(n, func() { clients = t.connect(n, sendOne) })
 	atOnce := residentKiB(t, t.pids)
@@ -122,5 +102,5 @@ func idle(t *trial) []float64 {
 	if got := s.messages.Load() - loginsAtOnce; got != int64(n) {
 		t.Fatalf("through %s, the sink counted %d messages of %d", t.name, got, n)
 	}
-	return []float64{(settled - before) / e.units, (atOnce - before) / e.units, e.cpuEach(time.Microsecond), e.perSecond()}
+	return []float64{(settled - before) / e.units, (atOnce - before) / e.units, e.cpuEach(time.Microsecond)}
 }

@@ -31,37 +31,37 @@ func (r row) column(i int) (values []float64) {
 
 func (r row) median(i int) float64 { return quantile(r.column(i), 0.5) }
 
-// lowest returns the row with the lowest median among those that count.
-func (r result) lowest(counts func(row) bool) (best row, found bool) {
+// best returns the reference with the lowest median in the first measure.
+func (r result) best() (best row, found bool) {
 	for _, candidate := range r.rows {
-		if counts(candidate) && (!found || candidate.median(0) < best.median(0)) {
+		if candidate.reference && (!found || candidate.median(0) < best.median(0)) {
 			best, found = candidate, true
 		}
 	}
 	return best, found
 }
 
-// ratioTo compares round by round, which cancels what the machine's speed drifts.
-func (r row) ratioTo(other row) float64 {
-	ratios := r.column(0)
-	for round := range ratios {
-		ratios[round] /= other.samples[round][0]
-	}
-	return quantile(ratios, 0.5)
+func (r result) hasProxy() bool {
+	return slices.ContainsFunc(r.rows, func(r row) bool { return r.command != nil })
 }
 
-func isReference(r row) bool { return r.reference }
+// ratiosTo compares one measure round by round, which cancels what the machine's speed drifts.
+func (r row) ratiosTo(other row, i int) []float64 {
+	ratios := r.column(i)
+	for round := range ratios {
+		ratios[round] /= other.samples[round][i]
+	}
+	return ratios
+}
 
-func (r result) print(out io.Writer) {
-	fmt.Fprintf(out, "### %s\n\n", r.title)
-	printHead(out, append([]string{fmt.Sprintf("`%s`, %d rounds", r.name, r.rounds), r.columns[0], "Range", "Ratio"}, r.columns[1:]...)...)
+// printDetails prints every figure of every contender.
+func (r result) printDetails(out io.Writer) {
+	columns := slices.Concat(r.measures, r.details)
+	fmt.Fprintln(out)
+	printHead(out, slices.Concat([]string{fmt.Sprintf("`%s`, %d rounds", r.name, r.rounds)}, columns)...)
 	for _, row := range r.rows {
-		ratio := ""
-		if best, found := r.lowest(isReference); found {
-			ratio = fmt.Sprintf("%.2f", row.ratioTo(best))
-		}
-		cells := []string{row.name, figure(row.median(0)), figure(slices.Min(row.column(0))) + "–" + figure(slices.Max(row.column(0))), ratio}
-		for i := 1; i < len(r.columns); i++ {
+		cells := []string{row.name}
+		for i := range columns {
 			cells = append(cells, figure(row.median(i)))
 		}
 		printRow(out, cells...)
@@ -69,25 +69,32 @@ func (r result) print(out io.Writer) {
 	fmt.Fprintln(out)
 }
 
-func printTargets(out io.Writer, results []result) {
-	fmt.Fprint(out, "### Targets\n\n")
-	printHead(out, "Workload", "Of", "To", "Ratio", "Target", "Met")
+// printTable prints the table of results that docs/performance.md holds.
+func printTable(out io.Writer, results []result) {
+	printHead(out, "Workload", "Measure", "amqp-gw", "Compared with", "Its figure", "Ratio", "Range")
 	for _, r := range results {
 		for _, own := range r.rows {
-			counts := isReference
-			if own.over != "" {
-				counts = func(other row) bool { return other.name == own.over }
-			}
-			if other, found := r.lowest(counts); found && own.target > 0 {
-				ratio, met := math.Round(100*own.ratioTo(other))/100, "yes"
-				if ratio > own.target {
-					met = "**no**"
-				}
-				printRow(out, r.title, own.name, other.name, fmt.Sprintf("%.2f", ratio), fmt.Sprintf("%.2f", own.target), met)
+			if !own.reference {
+				r.printRows(out, own)
 			}
 		}
 	}
 	fmt.Fprintln(out)
+}
+
+func (r result) printRows(out io.Writer, own row) {
+	title := strings.TrimSuffix(r.title+", "+own.note, ", ")
+	for i, measure := range r.measures {
+		var peer, its, ratio, spread string
+		if best, found := r.best(); found {
+			ratios := own.ratiosTo(best, i)
+			peer, its, ratio = best.name, figure(best.median(i)), fmt.Sprintf("%.2f", quantile(ratios, 0.5))
+			if len(ratios) > 1 {
+				spread = fmt.Sprintf("%.2f–%.2f", slices.Min(ratios), slices.Max(ratios))
+			}
+		}
+		printRow(out, title, measure, figure(own.median(i)), peer, its, ratio, spread)
+	}
 }
 
 func printHead(out io.Writer, cells ...string) {
@@ -102,8 +109,6 @@ func printRow(out io.Writer, cells ...string) {
 // figure gives at least three digits.
 func figure(value float64) string {
 	switch {
-	case math.IsNaN(value):
-		return ""
 	case value >= 100:
 		return humanize.Comma(int64(math.Round(value)))
 	case value >= 10:

@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -25,22 +26,25 @@ const (
 // A sink is a broker that keeps nothing. It checks each message, accepts it unless it is settled, and drops
 // or echoes it. Without echo, it gives a receiver as many messages as it has credit for.
 type sink struct {
-	address string
 	message *template
 	echo    bool
+	tls     *tls.Config // nil in the clear
 
 	opens, attaches, messages atomic.Int64
+	resumed                   atomic.Int64 // of the opens, those over a resumed TLS session
 }
 
-func startSink(t testing.TB, message *template, echo bool) *sink {
-	s := &sink{message: message, echo: echo}
-	s.address = listen(t, func(conn net.Conn) {
+// start returns the sink's address.
+func (s *sink) start(t testing.TB) string {
+	return listen(t, func(conn net.Conn) {
+		if s.tls != nil {
+			conn = tls.Server(conn, s.tls)
+		}
 		// Health checks hang up halfway. Any other failure also shows at the client.
 		if err := (&sinkConn{sink: s, wire: wire{Conn: conn}}).serve(); errors.Is(err, errAltered) {
 			t.Errorf("at the sink: %v", err)
 		}
 	})
-	return s
 }
 
 // listen serves loopback connections until t ends, and returns its address.
@@ -128,6 +132,9 @@ func (c *sinkConn) answer(f amqp.Frame, code amqp.Code) error {
 		return c.take(f.Raw)
 	case amqp.CodeOpen:
 		c.opens.Add(1)
+		if secured, ok := c.Conn.(*tls.Conn); ok && secured.ConnectionState().DidResume {
+			c.resumed.Add(1)
+		}
 		return c.send(open("sink"))
 	case amqp.CodeBegin:
 		return c.send(begin(amqp.Some(f.Channel)))

@@ -16,8 +16,7 @@ func small(t *trial) []float64 {
 	if t.dialect == "rabbitmq" {
 		node = "/queues/" + address
 	}
-	s := startSink(t, jmsMessage(user(0), node), false)
-	t.startBefore(s)
+	s := t.startWithSink(jmsMessage(user(0), node), false)
 	if t.service {
 		t.wantUserIDChecked(node)
 	}
@@ -25,7 +24,7 @@ func small(t *trial) []float64 {
 	for range streamConnections {
 		clients = append(clients, t.producer(node, s.message))
 	}
-	e := t.carry(load{workers: len(clients), each: t.scaled(150_000), done: s.messages.Load, work: func(worker, n int) error {
+	e := t.carry(load{workers: len(clients), each: t.scaled(100_000), done: s.messages.Load, work: func(worker, n int) error {
 		return clients[worker].stream(n)
 	}})
 	return []float64{e.cpuEach(time.Nanosecond), e.perSecond()}

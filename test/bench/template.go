@@ -14,6 +14,9 @@ import (
 // firstSerial ends the first message-id. All that follow it have as many digits.
 const firstSerial = 100_000_000
 
+// The codes of the types that package amqp does not write.
+const nullCode, byteCode, timestampCode, list32Code = 0x40, 0x51, 0x83, 0xd0
+
 // A template is the first frame of a series. Wherever it has firstID or firstSerial, each later frame has the next number.
 type template struct {
 	frame    []byte
@@ -53,26 +56,33 @@ func plainMessage(size int) *template {
 // jmsMessage is a persistent BytesMessage as Qpid JMS sends it, with a JMSType and two properties of the
 // application's. Its delivery-id, delivery-tag, message-id and creation-time change with each message.
 func jmsMessage(user, to string) *template {
-	const byteCode, timestampCode, queue, bytesMessage = 0x51, 0x83, 0, 3
+	const queue, bytesMessage = 0, 3
 	id := binary.BigEndian.AppendUint32(nil, firstID)
-	transfer := amqp.Transfer{DeliveryID: amqp.Some[uint32](firstID), DeliveryTag: id, MessageFormat: amqp.Some[uint32](0)}
-	return newTemplate(transfer.Encode(), slices.Concat(
+	// Proton-J spells out that a delivery is not settled, and gives the properties the long form of a list.
+	transfer := amqp.Composite(amqp.CodeTransfer, amqp.Uint(sending), amqp.Uint(firstID), amqp.Binary(id), amqp.Uint(0), amqp.Bool(false))
+	null := amqp.Value{nullCode}
+	properties := longList(
+		amqp.Text("ID:6f1c2a9e-4b7d-4e35-9a08-d3c5b1e7f260:1:1:1-"+strconv.Itoa(firstSerial)),
+		amqp.Binary([]byte(user)), amqp.Text(to), amqp.Text("order.created"), null, null,
+		amqp.Symbol("application/octet-stream"), null, null, append(amqp.Value{timestampCode, 0, 0, 0x01, 0xa2}, id...),
+	)
+	return newTemplate(transfer, slices.Concat(
 		amqp.Composite(amqp.CodeHeader, amqp.Bool(true)),
 		amqp.Described(amqp.CodeMessageAnnotations, amqp.Map(
 			amqp.Symbol("x-opt-jms-dest"), amqp.Value{byteCode, queue},
 			amqp.Symbol("x-opt-jms-msg-type"), amqp.Value{byteCode, bytesMessage},
 		)),
-		amqp.Properties{
-			MessageID: amqp.Text("ID:6f1c2a9e-4b7d-4e35-9a08-d3c5b1e7f260:1:1:1-" + strconv.Itoa(firstSerial)),
-			UserID:    []byte(user), To: amqp.Text(to), Subject: amqp.Text("order.created"),
-			ContentType:  amqp.Symbol("application/octet-stream"),
-			CreationTime: append(amqp.Value{timestampCode, 0, 0, 0x01, 0x9b}, id...),
-		}.Encode(),
+		amqp.Described(amqp.CodeProperties, properties),
 		amqp.Described(amqp.CodeApplicationProperties, amqp.Map(
 			amqp.Text("region"), amqp.Text("eu-west"), amqp.Text("attempt"), amqp.Int(1),
 		)),
 		data(smallSize),
 	))
+}
+
+func longList(elements ...amqp.Value) amqp.Value {
+	content := append(binary.BigEndian.AppendUint32(nil, uint32(len(elements))), slices.Concat(elements...)...)
+	return append(binary.BigEndian.AppendUint32([]byte{list32Code}, uint32(len(content))), content...)
 }
 
 // acceptance settles one message, as Artemis does for each.

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"crypto/tls"
 	"fmt"
 	"math"
 	"runtime"
@@ -22,26 +21,36 @@ type trial struct {
 	testing.TB
 	plan
 	contender
+	transport
 	workload string
 	pause    func() // lets the round's other trials take a turn
 
-	address string
-	tls     *tls.Config // nil in the clear
-	admin   string      // the gateway's
-	log     string      // the file with the contender's output
-	pids    []int       // whose CPU and memory count
+	settings peers.Settings // for the gateway, beyond the contender's
+	address  string
+	log      string // the file with the contender's output
+	pids     []int  // whose CPU and memory count
 }
+
+func (t *trial) dialer() *dialer { return &dialer{transport: t.transport, address: t.address} }
 
 // scaled returns n times -scale, and at least 1.
 func (t *trial) scaled(n int) int { return max(1, int(math.Round(float64(n)*t.scale))) }
 
-// startBefore starts the contender before s, and makes sure that a policy it has is in force.
-func (t *trial) startBefore(s *sink) {
-	t.start(s.address)
-	if t.rules == 0 {
-		return
+// startWithSink starts the contender before a new sink.
+func (t *trial) startWithSink(message *template, echo bool) *sink {
+	s := &sink{message: message, echo: echo}
+	if t.upstreamTLS {
+		s.tls = sinkTLS()
 	}
-	c, err := dial(t.address, t.tls, user(0))
+	t.start(s.start(t))
+	if t.rules > 0 {
+		t.wantPolicyInForce()
+	}
+	return s
+}
+
+func (t *trial) wantPolicyInForce() {
+	c, err := t.dialer().logIn(user(0))
 	check(t, err)
 	defer c.Close()
 	check(t, c.begin())
@@ -79,7 +88,7 @@ func (t *trial) connect(n int, prepare func(*client) error) []*client {
 	})
 	t.each(loginsAtOnce, func(worker int) (err error) {
 		for i := worker; i < n && err == nil; i += loginsAtOnce {
-			if clients[i], err = dial(t.address, t.tls, user(worker)); err == nil {
+			if clients[i], err = t.dialer().logIn(user(worker)); err == nil {
 				err = prepare(clients[i])
 			}
 		}

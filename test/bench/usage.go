@@ -5,7 +5,6 @@ import (
 	"io"
 	"net/http"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"runtime"
@@ -89,15 +88,6 @@ func describeMachine(t testing.TB) string {
 		fmt.Sprintf("%d cores (%s)", runtime.NumCPU(), find(read(t, "/proc/cpuinfo"), `model name\s*: (.*)`)),
 		"Linux " + find(read(t, "/proc/sys/kernel/osrelease"), `^([\d.]+)`),
 		runtime.Version(),
-	}
-	for _, program := range []struct{ name, path, flag, pattern string }{
-		{"HAProxy", "/usr/sbin/haproxy", "-v", `version ([\d.]+)`},
-		{"nginx", "/usr/sbin/nginx", "-v", `nginx/([\d.]+)`},
-		{"OpenSSL", "/usr/sbin/haproxy", "-vv", `Running on OpenSSL version : OpenSSL ([\d.]+)`},
-	} {
-		if output, err := exec.Command(program.path, program.flag).CombinedOutput(); err == nil {
-			parts = append(parts, program.name+" "+find(string(output), program.pattern))
-		}
 	}
 	return strings.Join(parts, ", ")
 }

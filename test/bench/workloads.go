@@ -1,17 +1,22 @@
 package main
 
 import (
+	"slices"
 	"time"
+
+	"github.com/amqp-gw/amqp-gw/test/peers"
 )
 
-// A workload is one table of the report.
+// A workload is some work that each of its contenders does in the same way.
 type workload struct {
 	name, title string
-	// columns name the figures that run returns. Ratios are of the first.
-	columns    []string
-	run        func(*trial) []float64
-	contenders []contender
-	steady     bool // it varies little, and needs fewer rounds
+	transport   transport
+	// run returns a figure for each of measures, and then for each of details.
+	run func(*trial) []float64
+	// Each of measures has rows in the table of results, and the lowest in the first is the best.
+	measures, details []string
+	contenders        []contender
+	steady            bool // it varies little, and needs fewer rounds
 }
 
 const (
@@ -20,94 +25,106 @@ const (
 	idleSize                    = 32 << 10
 	loginsAtOnce                = 16
 	brokerDistance              = 20 * time.Millisecond
+	// usualRules is the size of a policy.
+	usualRules = 100
 )
 
 var (
-	bulkColumns  = []string{"CPU ms/GB", "MB/s"}
-	loginColumns = []string{"CPU µs each", "Logins/s", "p99 ms"}
-	idleColumns  = []string{"KiB each", "KiB each at once", "CPU µs to connect and send", "Connections/s"}
+	plainGateway = contender{name: "amqp-gw", gateway: true}
+	withPolicy   = contender{name: "amqp-gw, policy", note: "with a policy", gateway: true, rules: usualRules}
+
+	// Large buffers make the peers cheaper for each byte, and dearer for each connection.
+	streamingPeers  = []contender{haproxy(64), haproxy(256), nginx(64), nginx(256)}
+	connectingPeers = []contender{haproxy(0), nginx(0)}
 )
+
+// usualGateway has the README's set-up: a users file, a service account and a policy.
+func usualGateway(dialect string) contender {
+	return contender{
+		name: "amqp-gw, " + dialect, note: "with a service account and a policy, `" + dialect + "`",
+		gateway: true, rules: usualRules, service: true, dialect: dialect,
+	}
+}
+
+func auditingGateway(dialect string) contender {
+	c := usualGateway(dialect)
+	c.name, c.note, c.audit = c.name+", audit", c.note+", in audit mode with rate limits", true
+	return c
+}
+
+func against(references []contender, own ...contender) []contender {
+	return slices.Concat(own, references)
+}
+
+func bulk(name, title string, run func(*trial) []float64, tr transport, contenders []contender) workload {
+	return workload{
+		name: name, title: title, transport: tr, run: run, contenders: contenders,
+		measures: []string{"CPU ms a GB"}, details: []string{"MB/s"},
+	}
+}
+
+func connecting(name, title string, tr transport, contenders []contender) workload {
+	return workload{
+		name: name, title: title, transport: tr, run: logins, contenders: contenders,
+		measures: []string{"CPU µs each"}, details: []string{"Logins/s", "p99 ms"},
+	}
+}
+
+func realBroker(title string, product *peers.Product) workload {
+	own := usualGateway(product.Dialect)
+	own.note = "with a service account and a policy"
+	return workload{
+		name: product.Dialect, title: title, run: through(product), measures: []string{"Messages a second", "p99 ms"},
+		contenders: []contender{own, {name: "No gateway, no TLS", reference: true}},
+	}
+}
 
 var workloads = []workload{
 	{
-		name: "small", title: "Stream 256-byte messages over TLS",
-		columns: []string{"CPU ns each", "Messages/s"}, run: small,
-		contenders: withPeers(
-			gateway("amqp-gw", 0.90),
-			contender{name: "amqp-gw, addresses", gateway: true, rules: 100, target: 1.10},
-			contender{name: "amqp-gw, rabbitmq", gateway: true, rules: 100, service: true, dialect: "rabbitmq", target: 1.40},
-			contender{name: "amqp-gw, artemis", gateway: true, rules: 100, service: true, dialect: "artemis", target: 1.40},
-			contender{name: "amqp-gw, rabbitmq, audit", gateway: true, rules: 100, service: true, dialect: "rabbitmq", audit: true, target: 1.50},
-			contender{name: "amqp-gw, artemis, audit", gateway: true, rules: 100, service: true, dialect: "artemis", audit: true, target: 1.50},
+		name: "small", title: "Small messages", run: small,
+		measures: []string{"CPU ns each"}, details: []string{"Messages/s"},
+		contenders: against(streamingPeers,
+			plainGateway,
+			contender{name: "amqp-gw, addresses", note: "with a policy on addresses only", gateway: true, rules: usualRules},
+			usualGateway("rabbitmq"), usualGateway("artemis"), auditingGateway("rabbitmq"), auditingGateway("artemis"),
 		),
 	},
 	{
-		name: "publish", title: "Publish 64 KiB messages over TLS",
-		columns: bulkColumns, run: publish, contenders: overTLS(1.00),
+		name: "roundtrip", title: "Small round trips", run: roundTrips,
+		measures: []string{"CPU µs each"}, details: []string{"Round trips/s", "p99 ms"},
+		contenders: against(connectingPeers, plainGateway, withPolicy),
+	},
+	bulk("publish", "Publish 64 KiB", publish, transport{}, against(streamingPeers, plainGateway, withPolicy)),
+	bulk("consume", "Consume 64 KiB", consume, transport{}, against(streamingPeers, plainGateway, withPolicy)),
+	bulk("both-legs", "Publish 64 KiB, TLS on both legs", publish, transport{upstreamTLS: true}, against(streamingPeers, plainGateway)),
+	// nginx cannot splice, and neither peer can turn a WebSocket into TCP.
+	bulk("cleartext", "Publish 64 KiB without TLS", publish, transport{cleartext: true}, []contender{plainGateway, haproxy(64)}),
+	bulk("websocket", "Publish 64 KiB over WebSocket", publish, transport{webSocket: true}, []contender{plainGateway}),
+
+	connecting("login", "New connection, P-256", transport{}, against(connectingPeers, plainGateway, withPolicy)),
+	connecting("login-rsa", "New connection, RSA-2048", transport{rsa: true}, against(connectingPeers, plainGateway)),
+	connecting("login-resumed", "Resumed connection", transport{resume: true}, against(connectingPeers, plainGateway)),
+	connecting("login-both-legs", "New connection, TLS on both legs", transport{upstreamTLS: true}, against(connectingPeers, plainGateway)),
+	connecting("sacred", "New connection", transport{}, []contender{
+		{name: "amqp-gw, SACRED", note: "checked by SACRED, its server included", gateway: true, sacred: true},
+	}),
+	{
+		name: "open", title: "Time to open, broker 20 ms away", run: timeToOpen, steady: true,
+		measures: []string{"ms"}, details: []string{"p99 ms"}, contenders: against(connectingPeers, plainGateway),
 	},
 	{
-		name: "consume", title: "Consume 64 KiB messages over TLS",
-		columns: bulkColumns, run: consume, contenders: overTLS(0.95),
-	},
-	{
-		name: "cleartext", title: "Publish 64 KiB messages without TLS",
-		columns: bulkColumns, run: publish, contenders: inTheClear(1.05),
-	},
-	{
-		name: "roundtrip", title: "256-byte round trips over TLS",
-		columns: []string{"CPU µs each", "Round trips/s", "p99 ms", "Allocations each"},
-		run:     roundTrips, contenders: overTLS(1.00),
-	},
-	{
-		name: "login", title: "Full handshake, PLAIN, open and close",
-		columns: loginColumns, run: logins, contenders: overTLS(1.05),
-	},
-	{
-		name: "idle", title: "Resident memory of 4,000 idle TLS connections",
-		columns: idleColumns, run: idle, steady: true,
-		contenders: withPeers(
-			contender{name: "amqp-gw", gateway: true, target: 1.00, over: "nginx"},
-			contender{name: "amqp-gw, policy", gateway: true, rules: 100, target: 1.10, over: "amqp-gw"},
-		),
-	},
-	{
-		name: "open", title: "Time to open with the broker 20 ms away",
-		columns: []string{"ms", "p99 ms"}, run: timeToOpen, steady: true, contenders: withPeers(gateway("amqp-gw", 0.65)),
-	},
-	{
-		name: "sacred", title: "A login checked by SACRED, uncached, server included",
-		columns: loginColumns, run: logins,
+		name: "rules", title: "Attach and detach", run: attaches,
+		measures: []string{"CPU µs each"}, details: []string{"Attaches/s", "p99 ms"},
 		contenders: []contender{
-			{name: "amqp-gw, SACRED", gateway: true, target: 3, sacred: true},
-			// Toward SACRED the gateway adds ML-KEM to the key exchange, which no other handshake here has.
-			{name: "amqp-gw, SACRED, X25519 alone", gateway: true, target: 3, sacred: true, godebug: "tlsmlkem=0"},
-			{name: "amqp-gw", gateway: true, reference: true},
+			{name: "amqp-gw, 1,000 rules", note: "with 1,000 rules", gateway: true, rules: 1000},
+			{name: "amqp-gw, 100 rules", gateway: true, rules: usualRules, reference: true},
 		},
 	},
 	{
-		name: "connections", title: "Cost of a connection, from 800 to 8,000",
-		columns: idleColumns, run: idle, steady: true,
-		contenders: []contender{
-			{name: "amqp-gw, 800", gateway: true, count: 800, reference: true},
-			{name: "amqp-gw, 8,000", gateway: true, count: 8000},
-		},
+		name: "idle", title: "Idle connection", run: idle, steady: true,
+		measures: []string{"KiB each", "KiB just after connecting"}, details: []string{"CPU µs to connect and send"},
+		contenders: against(connectingPeers, plainGateway, withPolicy),
 	},
-	{
-		name: "rules", title: "Cost of an attach and detach, from 100 to 1,000 rules",
-		columns: []string{"CPU µs each", "Attaches/s", "p99 ms"}, run: attaches,
-		contenders: []contender{
-			{name: "amqp-gw, 100 rules", gateway: true, rules: 100, reference: true},
-			{name: "amqp-gw, 1,000 rules", gateway: true, rules: 1000},
-		},
-	},
-	{
-		name: "rabbitmq", title: "256-byte messages through RabbitMQ",
-		columns: []string{"Messages/s", "p99 ms"}, run: throughRabbitMQ,
-		contenders: []contender{
-			{name: "direct, TLS", reference: true},
-			{name: "direct, no TLS", cleartext: true},
-			{name: "amqp-gw", gateway: true},
-			{name: "amqp-gw, policy", gateway: true, rules: 100},
-		},
-	},
+	realBroker("Through Artemis", peers.Artemis),
+	realBroker("Through RabbitMQ 4", peers.RabbitMQ4),
 }
