@@ -43,8 +43,13 @@ func (d *Dialer) Dial(ctx context.Context, address string, cfg Config) (*Session
 		d.remember(address, BXXP)
 		s, err = tryAgain(ctx, func() (*Session, error) { return try(BXXP) })
 	case first == BEEP && connected && isHangUp(err): // A BXXP listener may close before its own greeting has left.
+		hangUp := err
 		if s, err = tryAgain(ctx, func() (*Session, error) { return try("") }); errors.Is(err, ErrDialect) {
 			s, err = try(BXXP)
+		} else if err == nil && s.Dialect() == BEEP { // Then it was a failure, which the caller must hear of.
+			s.Close()
+			<-s.Done()
+			return nil, hangUp
 		}
 	}
 	if err == nil {

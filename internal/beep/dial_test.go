@@ -93,6 +93,18 @@ func TestADialerHearsARefusalInEitherDialect(t *testing.T) {
 	})
 }
 
+func TestADialerHidesNoFailureOfABEEPListener(t *testing.T) {
+	l := listenChanging(t)
+	l.serve.Store(new(func(ctx context.Context, conn net.Conn) {
+		if l.dials.Load() > 1 {
+			speaking(BEEP)(ctx, conn)
+		}
+	}))
+	if _, err := new(Dialer).Dial(t.Context(), l.address, Config{HandshakeTimeout: peers.Patience}); !isHangUp(err) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestADialerGivesUpOnAListenerThatHangsUp(t *testing.T) {
 	l := listenChanging(t)
 	l.serve.Store(new(func(context.Context, net.Conn) {}))
