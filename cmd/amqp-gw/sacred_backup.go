@@ -47,14 +47,16 @@ func (c *sacredRestoreCommand) open(ctx context.Context, key string) (_ *store.S
 			return nil, err
 		}
 	}
-	backup, err := store.Open(ctx, store.Options{Location: c.File, Key: key})
-	if errors.Is(err, store.ErrKeyUnneeded) {
-		return store.Open(ctx, store.Options{Location: c.File})
+	backup, err := store.Open(ctx, store.Options{Location: c.File, Key: key, ReadOnly: true})
+	switch {
+	case errors.Is(err, store.ErrKeyUnneeded):
+		return store.Open(ctx, store.Options{Location: c.File, ReadOnly: true})
+	case !errors.Is(err, store.ErrKeyNeeded) && !errors.Is(err, store.ErrWrongKey):
+		return backup, err
+	case c.KeyFile != "":
+		return nil, fmt.Errorf("%w; --key-file must hold the key of the store that the backup was taken from", err)
 	}
-	if errors.Is(err, store.ErrKeyNeeded) || errors.Is(err, store.ErrWrongKey) {
-		return nil, fmt.Errorf("%w; name the backup's key with --key-file", err)
-	}
-	return backup, err
+	return nil, fmt.Errorf("%w; name the backup's key with --key-file", err)
 }
 
 func warnOfRewoundSequences(ctx context.Context, restored *store.Store) error {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -90,5 +91,8 @@ func newSacredServer(ctx context.Context, settings *config.Config, accounts *sto
 		options.CertificateName = field.Of
 	}
 	server, err := sacred.NewServer(ctx, options)
-	return server, settings.Origin.Problem(setting.SacredRealm, err)
+	if errors.Is(err, store.ErrOtherRealm) || sacred.CheckName("the realm", cmp.Or(options.Realm, sacred.DefaultRealm)) != nil {
+		return nil, settings.Origin.Problem(setting.SacredRealm, err)
+	}
+	return server, settings.Origin.Problem(setting.SacredStore, err)
 }

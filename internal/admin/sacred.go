@@ -49,7 +49,7 @@ func (v *sacredView) ready() error {
 		defer cancel()
 		if err := v.Server.Ready(ctx); err != nil {
 			v.log.Warn("not ready", zap.String("reason", err.Error()))
-			return nil, errors.New("the server is not accepting, or its store does not answer; its log has the cause")
+			return nil, errors.New("the server is not accepting, or its store does not answer or takes no writes; its log has the cause")
 		}
 		return nil, nil
 	})

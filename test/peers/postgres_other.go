@@ -7,4 +7,5 @@ import (
 	"testing"
 )
 
-func runAsNobody(testing.TB, *exec.Cmd, ...string) {}
+// RunAsNobody does nothing where there is no root.
+func RunAsNobody(testing.TB, *exec.Cmd, ...string) {}

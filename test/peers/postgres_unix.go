@@ -9,8 +9,9 @@ import (
 	"testing"
 )
 
-// runAsNobody hands cmd and its files to an unprivileged user if the test runs as root, which PostgreSQL refuses to.
-func runAsNobody(t testing.TB, cmd *exec.Cmd, files ...string) {
+// RunAsNobody hands cmd and its files to an unprivileged user if the test runs as root,
+// which PostgreSQL refuses to run as, and which no file mode stops.
+func RunAsNobody(t testing.TB, cmd *exec.Cmd, files ...string) {
 	const nobody = 65534
 	if os.Geteuid() != 0 {
 		return

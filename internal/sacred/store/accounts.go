@@ -127,7 +127,9 @@ func (s *Store) Secrets(ctx context.Context, name string) (Secrets, Grant, error
 	grant := Grant{name: name}
 	var verifier, otp []byte
 	var locked bool
-	err := s.querySecrets(ctx, name).Scan(&grant.account, &grant.generation, &verifier, &otp, &locked)
+	err := s.retry(ctx, func() error {
+		return s.querySecrets(ctx, name).Scan(&grant.account, &grant.generation, &verifier, &otp, &locked)
+	})
 	if err != nil {
 		return Secrets{}, Grant{}, found(err, ErrNoAccount)
 	}
@@ -223,15 +225,20 @@ func (s *Store) Accounts(ctx context.Context) ([]Account, error) {
 	return accounts, rows.Err()
 }
 
+// ErrOtherRealm is wrapped by the error of CheckRealm, unless the database failed.
+var ErrOtherRealm = errors.New("set the realm back")
+
 // CheckRealm fails if accounts were made for another realm. The realm is part of a verifier, so none of them could log in.
 func (s *Store) CheckRealm(ctx context.Context, realm string) error {
 	var other string
-	err := s.db.QueryRowContext(ctx, `SELECT realm FROM sacred_accounts WHERE realm <> $1 LIMIT 1`, realm).Scan(&other)
+	err := s.retry(ctx, func() error {
+		return s.db.QueryRowContext(ctx, `SELECT realm FROM sacred_accounts WHERE realm <> $1 LIMIT 1`, realm).Scan(&other)
+	})
 	if errors.Is(err, sql.ErrNoRows) {
 		return nil
 	}
 	if err != nil {
 		return err
 	}
-	return fmt.Errorf("store %s: its passwords work only in the realm %q, not in %q: set the realm back", s.name, other, realm)
+	return fmt.Errorf("store %s: its passwords work only in the realm %q, not in %q: %w", s.name, other, realm, ErrOtherRealm)
 }

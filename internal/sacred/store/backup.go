@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 )
 
 // Backup writes one moment of the store to a new SQLite file, while others go on using it.
@@ -52,7 +53,7 @@ func (s *Store) Restore(ctx context.Context, source *Store) error {
 			if accounts > 0 {
 				return fmt.Errorf("store %s has accounts already: restore into a new store", s.name)
 			}
-			c := copier{from, to, source.sealer, s.sealer}
+			c := copier{from, to, source.sealer, s.sealer, source.version}
 			for _, table := range []func(context.Context) error{c.secret, c.accounts, c.credentials, c.invitations} {
 				if err := table(ctx); err != nil {
 					return err
@@ -66,7 +67,11 @@ func (s *Store) Restore(ctx context.Context, source *Store) error {
 type copier struct {
 	from, to       *sql.Tx
 	oldKey, newKey sealer
+	version        int // of the source
 }
+
+// otpVersion is the version of the schema that brought one-time passwords and the secret for their decoys.
+const otpVersion = 2
 
 func (c copier) each(ctx context.Context, query string, copyRow func(*sql.Rows) error) error {
 	rows, err := c.from.QueryContext(ctx, query)
@@ -88,6 +93,9 @@ func (c copier) reseal(sealed []byte, at place) ([]byte, error) {
 }
 
 func (c copier) secret(ctx context.Context) error {
+	if c.version < otpVersion {
+		return nil
+	}
 	return c.each(ctx, `SELECT secret FROM sacred_store WHERE secret IS NOT NULL`, func(row *sql.Rows) error {
 		var secret []byte
 		if err := row.Scan(&secret); err != nil {
@@ -103,7 +111,11 @@ func (c copier) secret(ctx context.Context) error {
 
 func (c copier) accounts(ctx context.Context) error {
 	const columns = `id, name, realm, verifier, otp, locked, generation, created, last_stamp`
-	return c.each(ctx, `SELECT `+columns+` FROM sacred_accounts`, func(row *sql.Rows) error {
+	stored := columns
+	if c.version < otpVersion {
+		stored = strings.Replace(columns, "otp", "NULL", 1)
+	}
+	return c.each(ctx, `SELECT `+stored+` FROM sacred_accounts`, func(row *sql.Rows) error {
 		var id, name, realm string
 		var verifier, otp []byte
 		var locked bool

@@ -89,6 +89,7 @@ func compare(ctx context.Context, tx *sql.Tx, grant Grant, selector string, expe
 func (s *Store) Get(ctx context.Context, grant Grant, selector string) ([]Credential, error) {
 	var credentials []Credential
 	err := s.read(ctx, func(tx *sql.Tx) error {
+		credentials = nil
 		err := tx.QueryRowContext(ctx, `SELECT 1 FROM sacred_accounts WHERE id = $1 AND generation = $2`, grant.account, grant.generation).Scan(new(int))
 		if err != nil {
 			return found(err, ErrRevoked)

@@ -9,20 +9,17 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
-	"regexp"
+	"runtime"
 	"strings"
 	"time"
 
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/stdlib"
 	"modernc.org/sqlite"
 	sqlite3 "modernc.org/sqlite/lib"
 )
 
 const (
-	fileMode       = 0o600
-	connectTimeout = 10 * time.Second
-	busyTimeout    = 10 * time.Second
+	fileMode    = 0o600
+	busyTimeout = 10 * time.Second
 )
 
 // dialect holds all that differs between the databases.
@@ -30,50 +27,25 @@ type dialect struct {
 	writers         int      // transactions that can usefully write at once
 	beforeWrite     []string // start every writing transaction
 	beforeMigration []string // keep other processes from migrating at the same time
-	// cachesStatements says that the driver prepares them itself, unless the URL forbids that for a pooler's sake.
-	cachesStatements bool
+	emptyWrite      []string // change nothing, and fail where a write would
+	prepares        bool     // a prepared statement lasts; behind a pooler it would not
 	// countTables finds our version table, and tables that show the database to be somebody else's.
 	countTables string
 	opened      func(context.Context) error // runs once the store is known to be ours
+	// mend does what it can about a failure, and reports whether trying again may now help.
+	mend func(context.Context, error) bool
+	// fix says what the operator can do about a failure, or "".
+	fix func(error) string
 }
 
-// passwordInPath finds a password with a bare slash, whose rest would pass for the database's name.
-var passwordInPath = regexp.MustCompile(`^\w+://[^/?]*/[^?]*@`)
-
-func (s *Store) connectPostgres(location string) error {
-	config, err := pgx.ParseConfig(location)
-	if err != nil || passwordInPath.MatchString(location) {
-		// The parser's message may quote the password.
-		return errors.New("the store's URL is not valid, or names a file that cannot be read: " +
-			"write postgres://user:password@host:5432/database?sslmode=verify-full, with the password percent-encoded")
-	}
-	if config.ConnectTimeout == 0 {
-		config.ConnectTimeout = connectTimeout
-	}
-	s.db = stdlib.OpenDB(*config)
-	s.name = fmt.Sprintf("postgres://%s:%d/%s", config.Host, config.Port, config.Database)
-	s.dialect = dialect{
-		writers: maxConnections / 2, // the rest stay free for logins
-		beforeWrite: []string{
-			`SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'`,
-		},
-		cachesStatements: true,
-		beforeMigration:  []string{`SELECT pg_advisory_xact_lock(3767, 1118)`},
-		countTables: `SELECT count(*), 0 FROM pg_catalog.pg_tables
-			WHERE tablename = 'sacred_store' AND schemaname = ANY (current_schemas(false))`,
-		opened: func(context.Context) error { return nil },
-	}
-	return nil
-}
-
-func (s *Store) connectSQLite(path string, create bool) error {
-	path, err := filepath.Abs(path)
+func (s *Store) connectSQLite(options Options) error {
+	path, err := filepath.Abs(options.Location)
 	if err != nil {
 		return err
 	}
 	info, err := os.Stat(path)
 	switch missing := errors.Is(err, fs.ErrNotExist); {
-	case missing && !create:
+	case missing && !options.Create:
 		return fmt.Errorf("store %s: %w", path, ErrNoStore)
 	case missing:
 		if err := createPrivate(path); err != nil && !errors.Is(err, fs.ErrExist) {
@@ -84,26 +56,60 @@ func (s *Store) connectSQLite(path string, create bool) error {
 	case !info.Mode().IsRegular():
 		return fmt.Errorf("store %s: not a file: name a file such as sacred.db", path)
 	}
-	source := url.URL{
-		Scheme: "file",
-		Path:   "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"),
-		RawQuery: url.Values{
-			"mode":    {"rw"},
-			"_txlock": {"immediate"},
-			"_pragma": {
-				fmt.Sprintf("busy_timeout(%d)", busyTimeout.Milliseconds()),
-				"synchronous(FULL)", "fullfsync(1)", "foreign_keys(1)", "secure_delete(1)",
-			},
-		}.Encode(),
+	query := url.Values{
+		"mode":    {"rw"},
+		"_txlock": {"immediate"},
+		"_pragma": {
+			fmt.Sprintf("busy_timeout(%d)", busyTimeout.Milliseconds()),
+			"synchronous(FULL)", "fullfsync(1)", "foreign_keys(1)", "secure_delete(1)",
+		},
 	}
+	if options.ReadOnly {
+		query = readOnlyQuery(path)
+	}
+	source := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"), RawQuery: query.Encode()}
 	s.name = path
 	s.dialect = dialect{
 		writers:     1,
+		prepares:    true,
 		countTables: `SELECT count(*) FILTER (WHERE name = 'sacred_store'), count(*) FROM sqlite_schema`,
 		opened:      func(ctx context.Context) error { return s.prepareFile(ctx, path) },
+		mend:        func(context.Context, error) bool { return false },
+		fix:         func(err error) string { return sqliteFix(err, options.ReadOnly) },
 	}
 	s.db, err = sql.Open("sqlite", source.String())
 	return err
+}
+
+// readOnlyQuery opens a file without writing to it or beside it. SQLite would otherwise make
+// a write-ahead log and its index even to read, which fails in a read-only folder.
+func readOnlyQuery(path string) url.Values {
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	exists := func(suffix string) bool {
+		_, err := os.Stat(path + suffix)
+		return err == nil
+	}
+	switch {
+	case !exists("-wal"): // Nobody has it open, and the file is the whole store.
+		return url.Values{"mode": {"ro"}, "immutable": {"1"}}
+	case !exists("-shm") && runtime.GOOS != "windows": // A copy of a running store. Without locks, the index is kept in memory.
+		return url.Values{"mode": {"ro"}, "vfs": {"unix-none"}, "_pragma": {"locking_mode(EXCLUSIVE)"}}
+	}
+	return url.Values{"mode": {"ro"}, "_pragma": {fmt.Sprintf("busy_timeout(%d)", busyTimeout.Milliseconds())}}
+}
+
+func sqliteFix(err error, readOnly bool) string {
+	failure, ok := errors.AsType[*sqlite.Error](err)
+	switch {
+	case !ok:
+	case failure.Code()&0xff == sqlite3.SQLITE_CANTOPEN && readOnly:
+		return "this user must be able to read the file"
+	case failure.Code()&0xff == sqlite3.SQLITE_CANTOPEN, failure.Code()&0xff == sqlite3.SQLITE_READONLY:
+		return "this user must be able to write to the file and to its folder"
+	}
+	return ""
 }
 
 // createPrivate makes an empty file, whose mode SQLite copies to its journals. It never opens an

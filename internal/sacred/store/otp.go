@@ -48,7 +48,7 @@ func (s *Store) openOTP(sealed []byte, account, name string) (string, error) {
 // DecoySecret returns random bytes that are made once, and are the same for all servers of the store.
 func (s *Store) DecoySecret(ctx context.Context) ([]byte, error) {
 	var sealed []byte
-	err := s.db.QueryRowContext(ctx, `SELECT secret FROM sacred_store`).Scan(&sealed)
+	err := s.retry(ctx, func() error { return s.db.QueryRowContext(ctx, `SELECT secret FROM sacred_store`).Scan(&sealed) })
 	if err == nil && sealed == nil {
 		err = s.write(ctx, func(tx *sql.Tx) error {
 			return tx.QueryRowContext(ctx, `UPDATE sacred_store SET secret = coalesce(secret, $1) RETURNING secret`,

@@ -11,7 +11,7 @@ import (
 type migration []string
 
 // migrations[n] leads from version n to n+1. Append only: stores in the field have run the rest.
-// A new table or column also needs its line in backup.go. Times are Unix milliseconds.
+// A new table or column also needs its line in backup.go, which must still read the older versions. Times are Unix milliseconds.
 var migrations = []migration{{
 	`CREATE TABLE sacred_store (
 		version   BIGINT NOT NULL,
@@ -78,6 +78,20 @@ func (s *Store) migrate(ctx context.Context, steps []migration, create bool) err
 	})
 }
 
+// keepVersion takes the store at the version that it has.
+func (s *Store) keepVersion(ctx context.Context) error {
+	return s.read(ctx, func(tx *sql.Tx) error {
+		version, err := s.inspect(ctx, tx)
+		if err == nil && version == 0 {
+			return ErrNoStore
+		}
+		if err == nil {
+			s.version = version
+		}
+		return err
+	})
+}
+
 // inspect returns the schema's version, 0 for an empty database, if this program and key can use it.
 func (s *Store) inspect(ctx context.Context, tx *sql.Tx) (int, error) {
 	var ours, others, version int
@@ -113,5 +127,11 @@ func (s *Store) checkVersion(ctx context.Context, tx *sql.Tx) error {
 }
 
 func (s *Store) versionError(version int) error {
+	if version < 1 {
+		return fmt.Errorf("its schema is version %d, which no amqp-gw has written: restore a backup", version)
+	}
+	if version < s.version {
+		return fmt.Errorf("its schema has gone back to version %d, as after a restore of the database: start the server again to migrate it", version)
+	}
 	return fmt.Errorf("its schema is version %d, and this amqp-gw knows versions up to %d: upgrade amqp-gw", version, s.version)
 }

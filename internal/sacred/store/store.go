@@ -49,6 +49,8 @@ type Options struct {
 	Key string
 	// Create sets up a new store if Location holds none.
 	Create bool
+	// ReadOnly leaves the store exactly as it is, even if its schema is older. It is then only good as the source of a Restore.
+	ReadOnly bool
 }
 
 // ErrNoStore means that the location holds no store, and Options.Create was not set.
@@ -57,7 +59,7 @@ var ErrNoStore = errors.New("there is no store there")
 // Store is safe for concurrent use.
 type Store struct {
 	db      *sql.DB
-	secrets *sql.Stmt // secretsQuery, or nil where the driver keeps it prepared
+	secrets *sql.Stmt // secretsQuery, or nil where statements are not prepared
 	name    string
 	dialect dialect
 	key     string
@@ -70,7 +72,7 @@ type Store struct {
 // Open opens a store and brings its schema up to date. It leaves a newer one untouched.
 func Open(ctx context.Context, options Options) (*Store, error) {
 	s, err := open(ctx, options, migrations)
-	if err != nil || s.dialect.cachesStatements {
+	if err != nil || !s.dialect.prepares || options.ReadOnly {
 		return s, err
 	}
 	if s.secrets, err = s.db.PrepareContext(ctx, secretsQuery); err != nil {
@@ -110,7 +112,7 @@ func locate(options Options) (*Store, error) {
 	case isURL || options.Location == "" || holdsPassword.MatchString(options.Location):
 		err = errors.New("a store is the path of a SQLite file or a postgres:// URL")
 	default:
-		err = s.connectSQLite(options.Location, options.Create)
+		err = s.connectSQLite(options)
 	}
 	return s, err
 }
@@ -124,7 +126,9 @@ func open(ctx context.Context, options Options, steps []migration) (*Store, erro
 	s.db.SetMaxOpenConns(maxConnections)
 	s.db.SetMaxIdleConns(maxConnections)
 	s.writers = make(chan struct{}, s.dialect.writers)
-	if err = s.migrate(ctx, steps, options.Create); err == nil {
+	if options.ReadOnly {
+		err = s.keepVersion(ctx)
+	} else if err = s.migrate(ctx, steps, options.Create); err == nil {
 		err = s.dialect.opened(ctx)
 	}
 	if err != nil {
@@ -140,9 +144,14 @@ func (s *Store) Close() error { return s.db.Close() }
 // String names the store without its password.
 func (s *Store) String() string { return s.name }
 
-// Ping reports whether the store can be used.
+// Ping reports whether the store answers and, in PostgreSQL, takes writes.
 func (s *Store) Ping(ctx context.Context) error {
-	return s.read(ctx, func(tx *sql.Tx) error { return s.checkVersion(ctx, tx) })
+	return s.transact(ctx, &sql.TxOptions{ReadOnly: s.dialect.emptyWrite == nil}, func(tx *sql.Tx) error {
+		if err := s.checkVersion(ctx, tx); err != nil {
+			return err
+		}
+		return execAll(ctx, tx, s.dialect.emptyWrite)
+	})
 }
 
 // read runs work on one snapshot.
@@ -175,16 +184,37 @@ func (s *Store) writeAnyVersion(ctx context.Context, work func(*sql.Tx) error) e
 	})
 }
 
+// transact may run work twice. It never repeats a commit, which may have succeeded unseen.
 func (s *Store) transact(ctx context.Context, options *sql.TxOptions, work func(*sql.Tx) error) error {
-	tx, err := s.db.BeginTx(ctx, options)
+	var tx *sql.Tx
+	err := s.retry(ctx, func() (err error) {
+		if tx, err = s.db.BeginTx(ctx, options); err != nil {
+			return err
+		}
+		if err = work(tx); err != nil {
+			_ = tx.Rollback() // the first error says more
+		}
+		return err
+	})
 	if err != nil {
 		return err
 	}
-	if err := work(tx); err != nil {
-		_ = tx.Rollback() // the first error says more
-		return err
+	if err = tx.Commit(); err != nil {
+		s.dialect.mend(ctx, err)
 	}
-	return tx.Commit()
+	return err
+}
+
+// retry runs work, which must leave no trace if it fails, and once more if the dialect could mend the failure.
+func (s *Store) retry(ctx context.Context, work func() error) error {
+	err := work()
+	if err != nil && s.dialect.mend(ctx, err) && ctx.Err() == nil {
+		err = work()
+	}
+	if fix := s.dialect.fix(err); fix != "" && !strings.HasSuffix(err.Error(), fix) { // A restore nests two stores' work.
+		return fmt.Errorf("%w; %s", err, fix)
+	}
+	return err
 }
 
 func execAll(ctx context.Context, tx *sql.Tx, statements []string) error {
