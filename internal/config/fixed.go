@@ -17,10 +17,14 @@ func (c *Config) KeepFixedSettings(running *Config) {
 	keep(setting.Listen, slices.Equal(c.Listen, running.Listen))
 	keep(setting.ReusePort, c.ReusePort == running.ReusePort)
 	keep(setting.Admin, c.Admin.Address == running.Admin.Address)
-	keep(setting.RedisURL, c.Guards.RedisURL == running.Guards.RedisURL)
 	keep(setting.LogLevel, c.Log.Level == running.Log.Level)
 	keep(setting.LogFormat, c.Log.Format == running.Log.Format)
 	c.Listen, c.ReusePort = running.Listen, running.ReusePort
 	c.Log.Level, c.Log.Format = running.Log.Level, running.Log.Format
-	c.Admin.Address, c.Guards.RedisURL = running.Admin.Address, running.Guards.RedisURL
+	c.Admin.Address = running.Admin.Address
+	// A reload can replace one Redis by another, but not turn it on or off.
+	if g, was := &c.Guards, running.Guards; (g.RedisURL == "") != (was.RedisURL == "") {
+		keep(setting.RedisURL, false)
+		g.RedisURL, g.RedisCA, g.RedisCert, g.RedisKey = was.RedisURL, was.RedisCA, was.RedisCert, was.RedisKey
+	}
 }

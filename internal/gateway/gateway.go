@@ -70,7 +70,9 @@ func Start(settings *config.Config, log *zap.Logger) (*Gateway, error) {
 	if err := g.listen(settings); err != nil {
 		return nil, err
 	}
-	if g.fleet, err = fleet.Open(fleet.Options{URL: string(settings.Guards.RedisURL), OnChange: g.logRedis}); err != nil {
+	redis := first.Redis
+	redis.OnChange = g.logRedis
+	if g.fleet, err = fleet.Open(redis); err != nil {
 		g.closeListeners()
 		return nil, err
 	}

@@ -2,6 +2,9 @@ package setting
 
 // The names for brokers and Redis.
 var (
+	RedisCA                = Name{"REDIS_CA"}
+	RedisCert              = Name{"REDIS_CERT"}
+	RedisKey               = Name{"REDIS_KEY"}
 	RedisURL               = Name{"REDIS_URL"}
 	Upstream               = Name{"UPSTREAM"}
 	UpstreamBalance        = Name{"UPSTREAM_BALANCE"}

@@ -9,15 +9,13 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/amqp-gw/amqp-gw/internal/guard"
 )
 
 var (
 	//go:embed backoff.lua
 	backoffSource string
-	backoffScript = redis.NewScript(backoffSource)
+	backoffScript = newScript(backoffSource)
 
 	backoffSchedule = []string{
 		strconv.Itoa(guard.FreeFailures),
@@ -55,8 +53,12 @@ func (f *Fleet) sharedBackoff(ctx context.Context, event string, address netip.A
 	if !f.Shared() {
 		return 0
 	}
+	return time.Duration(f.ask(ctx, backoffCall(event, address, user))) * time.Millisecond
+}
+
+func backoffCall(event string, address netip.Addr, user string) call {
 	source := guard.Source(address).As16()
 	pair := sha256.Sum256(append(source[:], user...))
 	args := append([]string{event, string(pair[:]), rand.Text()}, backoffSchedule...)
-	return time.Duration(f.ask(ctx, backoffScript, guard.LongestBlock.Milliseconds(), keyPrefix+"backoff", args...)) * time.Millisecond
+	return call{backoffScript, keyPrefix + "backoff", args, guard.LongestBlock.Milliseconds()}
 }

@@ -102,7 +102,7 @@ func TestUnlimitedSlotsReachRedisOnlyWhenShared(t *testing.T) {
 	options := patient(peers.StartRedis(t), "1h")
 	a, b := open(t, options), open(t, options)
 	take(t, a, "alice", 0)
-	if err := a.register(a.slots.reports(true)); err != nil || a.redis.Exists(t.Context(), slotsKey("alice")).Val() != 0 {
+	if err := a.register(a.slots.reports(true)); err != nil || a.server.Load().client.Exists(t.Context(), slotsKey("alice")).Val() != 0 {
 		t.Fatalf("an unlimited slot is in Redis (%v)", err)
 	}
 	a.Share("alice")
@@ -186,7 +186,8 @@ func TestFloodOfNamesIsBoundedInRedis(t *testing.T) {
 	f := open(t, patient(peers.StartRedis(t), "1h"))
 	// One bucket of four entries, and blocks of an hour from the second failure on.
 	run := func(event, name string) int64 {
-		wait, err := f.run(t.Context(), backoffScript, 3600000, []string{"table"}, event, name, "salt", "1", "3600000", "3600000", "7200000", "1", "4")
+		wait, err := f.run(t.Context(), loginSteps,
+			call{backoffScript, "table", []string{event, name, "salt", "1", "3600000", "3600000", "7200000", "1", "4"}, 3600000})
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -197,7 +198,8 @@ func TestFloodOfNamesIsBoundedInRedis(t *testing.T) {
 	for i := range 100 {
 		run("failed", strconv.Itoa(i))
 	}
-	if fields := f.redis.HLen(t.Context(), "table").Val(); fields != 5 || run("asked", "alice") == 0 || f.redis.TTL(t.Context(), "table").Val() <= 0 {
+	client := f.server.Load().client
+	if fields := client.HLen(t.Context(), "table").Val(); fields != 5 || run("asked", "alice") == 0 || client.TTL(t.Context(), "table").Val() <= 0 {
 		t.Errorf("%d fields, or the block is gone, or the table never expires", fields)
 	}
 }
@@ -270,7 +272,7 @@ func TestAnEndlessReplyIsCutOff(t *testing.T) {
 func TestBadURLKeepsItsPassword(t *testing.T) {
 	for _, url := range []string{"redis://:hunter2%zz@host", "redis://:hunter2/x@host", "hunter2@host:6379", "redis://host/hunter2",
 		"redis://:1#hunter2@host", "redis://host?lease=hunter2", "redis://host?timeout=0s", "redis://host?hunter2=1"} {
-		if err := CheckURL(url); err == nil || strings.Contains(err.Error(), "hunter2") {
+		if err := (Options{URL: url}).Check(); err == nil || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%s: got %v", url, err)
 		}
 	}
@@ -278,9 +280,10 @@ func TestBadURLKeepsItsPassword(t *testing.T) {
 
 func FuzzURL(f *testing.F) {
 	f.Add("rediss://user:pass@host:1/2?lease=1s&timeout=20ms")
+	f.Add("redis://:pass@host?master_name=m&addr=other:1")
 	f.Fuzz(func(t *testing.T, url string) {
-		if options, timing, err := parseURL(url); err == nil && (options == nil || timing.lease <= 0 || timing.timeout <= 0) {
-			t.Errorf("took %q as %+v", url, timing)
+		if got, err := parseURL(url); err == nil && (got.options == nil || got.lease <= 0 || got.timeout <= 0) {
+			t.Errorf("took %q as %+v", url, got)
 		}
 	})
 }

@@ -3,32 +3,30 @@ package fleet
 import (
 	"context"
 	"crypto/sha256"
-	_ "embed" // the scripts
+	_ "embed" // the script
 	"encoding/hex"
 	"errors"
 	"slices"
 	"strconv"
 	"sync"
-
-	"github.com/redis/go-redis/v9"
 )
 
 // ErrLimit refuses a connection over its user's limit.
 var ErrLimit = errors.New("the user's limit on connections is reached")
 
-const reportsPerCall = 200
+const reportsPerBatch = 200
 
 var (
 	//go:embed slots.lua
 	slotsSource string
-	slotsScript = redis.NewScript(slotsSource)
+	slotsScript = newScript(slotsSource)
 )
 
 // Acquire takes one of the limit slots under key, or returns [ErrLimit]. A limit
 // of 0 is none: the slot is counted, but Redis is not asked. release never
 // blocks, and may be called more than once.
 func (f *Fleet) Acquire(ctx context.Context, key string, limit int) (release func(), err error) {
-	taken, ok := f.slots.take(key, limit, f.redis != nil)
+	taken, ok := f.slots.take(key, limit, f.hasRedis())
 	if !ok {
 		return nil, ErrLimit
 	}
@@ -37,7 +35,7 @@ func (f *Fleet) Acquire(ctx context.Context, key string, limit int) (release fun
 			f.nudge()
 		}
 	})
-	if limit > 0 && f.redis != nil && f.ask(ctx, slotsScript, 1, slotsKey(key), f.slotsArguments(limit, taken)...) == 1 {
+	if limit > 0 && f.hasRedis() && f.ask(ctx, f.slotsCall(limit, taken)) == 1 {
 		release()
 		return nil, ErrLimit
 	}
@@ -47,7 +45,7 @@ func (f *Fleet) Acquire(ctx context.Context, key string, limit int) (release fun
 // Share makes the slots that are held under key count on other replicas too.
 // Call it when a reload has given a limit to connections that had none.
 func (f *Fleet) Share(key string) {
-	if f.redis != nil {
+	if f.hasRedis() {
 		f.slots.share(key)
 		f.nudge()
 	}
@@ -58,25 +56,19 @@ func slotsKey(key string) string {
 	return keyPrefix + "slots:" + hex.EncodeToString(digest[:16])
 }
 
-func (f *Fleet) slotsArguments(limit int, reports ...report) []string {
-	args := []string{f.replica, milliseconds(f.timing.lease), strconv.Itoa(limit)}
-	for _, r := range reports {
-		args = append(args, strconv.Itoa(r.count), strconv.FormatUint(r.serial, 10))
-	}
-	return args
+func (f *Fleet) slotsCall(limit int, r report) call {
+	lease := milliseconds(f.server.Load().lease)
+	args := []string{f.replica, lease, strconv.Itoa(limit), strconv.Itoa(r.count), strconv.FormatUint(r.serial, 10)}
+	return call{slotsScript, slotsKey(r.key), args, int64(min(limit, 1))}
 }
 
 func (f *Fleet) register(reports []report) error {
-	for batch := range slices.Chunk(reports, reportsPerCall) {
-		keys := make([]string, len(batch))
+	for batch := range slices.Chunk(reports, reportsPerBatch) {
+		calls := make([]call, len(batch))
 		for i, r := range batch {
-			keys[i] = slotsKey(r.key)
+			calls[i] = f.slotsCall(0, r)
 		}
-		// No login waits for this, so it can allow for a first connection's DNS and TLS.
-		ctx, cancel := context.WithTimeout(context.Background(), 4*f.timing.timeout)
-		_, err := f.run(ctx, slotsScript, 0, keys, f.slotsArguments(0, batch...)...)
-		cancel()
-		if err != nil {
+		if _, err := f.run(context.Background(), backgroundSteps, calls...); err != nil {
 			return err
 		}
 	}
@@ -152,15 +144,11 @@ func (t *slotTable) report(key string) report {
 	return r
 }
 
-// probeKey is always renewed, so that a Redis which cannot be written to is found out even by an idle replica.
-const probeKey = "\x00probe"
-
 // reports returns the changed keys and, if all is set, every shared one.
 func (t *slotTable) reports(all bool) (reports []report) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if all {
-		t.changed[probeKey] = true
 		for key, held := range t.users {
 			if held.shared {
 				t.changed[key] = true
