@@ -30,6 +30,7 @@ func (g *Gateway) Reload(settings *config.Config, loadErr error) {
 		return
 	}
 	g.stopHealth()
+	g.fleet.Update(next.Redis)
 	g.install(next)
 	g.events.Reloaded(g.recheckAll(next), nil)
 }

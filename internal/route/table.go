@@ -12,7 +12,6 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/auth/jwt"
 	"github.com/amqp-gw/amqp-gw/internal/auth/users"
 	"github.com/amqp-gw/amqp-gw/internal/config"
-	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 	"github.com/amqp-gw/amqp-gw/internal/guard/fleet"
 	"github.com/amqp-gw/amqp-gw/internal/loader"
 	"github.com/amqp-gw/amqp-gw/policy"
@@ -25,6 +24,7 @@ type Table struct {
 	Default  *Route // nil if there is none
 	// TLS greets a client whose route is not known yet, and chooses by its server name. It is nil without a certificate.
 	TLS      *tls.Config
+	Redis    fleet.Options
 	Warnings []string
 
 	byHostname  map[string]*Route // a wildcard stands as ".example.com"
@@ -53,9 +53,7 @@ func Load(settings *config.Config, previous *Table, log *zap.Logger) (*Table, er
 	t := &Table{Settings: settings, byHostname: map[string]*Route{}, tickets: previous.tickets, checks: map[checkKey]*healthCheck{}}
 	b := &builder{table: t, log: log}
 	b.Origin, b.Problems, b.Warnings = settings.Origin, []error{settings.ValidateGateway()}, slices.Clone(settings.Warnings)
-	if url := string(settings.Guards.RedisURL); url != "" {
-		b.Check(setting.RedisURL, fleet.CheckURL(url))
-	}
+	t.Redis = b.redis(settings.Guards)
 	b.certificates = b.Certificates(settings.TLS)
 	for _, written := range settings.AllRoutes() {
 		b.Origin = written.Origin
