@@ -2,9 +2,11 @@ package test
 
 import (
 	"context"
+	"fmt"
 	"net"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -111,4 +113,26 @@ func TestTheBrokerIsNotBlamedForTimeThatTheLoginTook(t *testing.T) {
 	time.AfterFunc(timeout/2, release)
 	c.Offer()
 	c.ExpectOutcome(saslframe.SysTemp).ExpectRefusal(g, "timeout", "because the login was accepted only after")
+}
+
+func TestLoginsWaitForLDAPInTheSameQueue(t *testing.T) {
+	t.Parallel()
+	const width = 16
+	var connections atomic.Int64
+	silent := peers.Serve(t, func(ctx context.Context, _ net.Conn) {
+		connections.Add(1)
+		<-ctx.Done()
+	})
+	g := peers.StartGateway(t, peers.Settings{
+		"UPSTREAM": wire.StartBroker(t).URL, "LDAP_URL": "ldaps://" + silent, "LDAP_USER_BASE": "dc=x", "LDAP_TIMEOUT": "2m", "HANDSHAKE_TIMEOUT": "2m", "DRAIN_GRACE": "0",
+	})
+	for i := range width {
+		wire.DialTLS(t, g).Send(wire.SASL, wire.Plain(fmt.Sprint("user", i), "pw", ""))
+	}
+	peers.Wait(t, "every turn to be taken", func() bool { return connections.Load() == width })
+	c := queueUp(wire.DialTLS(t, g), "late")
+	c.Close()
+	if c.ExpectRefusal(g, "abandoned", "hung up while its password waited"); connections.Load() != width {
+		t.Errorf("the server got %d connections", connections.Load())
+	}
 }
