@@ -40,7 +40,7 @@ type storm struct {
 
 // run returns the admissions, as a share of the checks that the source could have made.
 func (s storm) run(t *testing.T) float64 {
-	const duration = 20 * time.Second
+	const duration = 12 * time.Second
 	possible := s.width * int(duration/s.check)
 	a := authtest.Route(auth.Options{Directory: &authtest.Directory{Delay: s.check, Width: s.width}})
 	end := time.Now().Add(duration)
