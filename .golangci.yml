@@ -210,6 +210,7 @@ linters:
           files: ["${base-path}/internal/route/**", "!$test"]
           allow:
             - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/textfile
             - github.com/amqp-gw/amqp-gw/internal/amqp$
             - github.com/amqp-gw/amqp-gw/internal/auth
             - github.com/amqp-gw/amqp-gw/internal/config

@@ -7,6 +7,7 @@ package tlslayer
 
 import (
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"slices"
 	"strings"
@@ -14,7 +15,7 @@ import (
 
 // ServerConfig returns a configuration for TLS 1.2 and later. A client gets the
 // certificate that fits its server name, an exact name before a wildcard, and
-// otherwise the first.
+// otherwise the first. Of two for the same names, it gets the one that is not RSA if it can.
 //
 // If clients is not nil, a client may present a certificate, which must then pass
 // [Trust.VerifyClient]. That holds for resumed sessions too, so configurations
@@ -47,24 +48,39 @@ func choose(certificates []tls.Certificate, hello *tls.ClientHelloInfo) (*tls.Ce
 	case 1:
 		return &certificates[0], nil
 	}
-	isServerName := func(name string) bool { return strings.EqualFold(name, hello.ServerName) }
-	var fitting *tls.Certificate
+	var fitting []*tls.Certificate
 	for i := range certificates {
-		candidate := &certificates[i]
-		if hello.SupportsCertificate(candidate) != nil {
-			continue
-		}
-		if candidate.Leaf != nil && slices.ContainsFunc(candidate.Leaf.DNSNames, isServerName) {
-			return candidate, nil
-		}
-		if fitting == nil {
-			fitting = candidate
+		if hello.SupportsCertificate(&certificates[i]) == nil {
+			fitting = append(fitting, &certificates[i])
 		}
 	}
-	if fitting == nil {
+	if len(fitting) == 0 {
 		return &certificates[0], nil
 	}
-	return fitting, nil
+	isExact := func(c *tls.Certificate) bool {
+		return c.Leaf != nil && slices.ContainsFunc(c.Leaf.DNSNames, func(name string) bool { return strings.EqualFold(name, hello.ServerName) })
+	}
+	chosen := fitting[max(0, slices.IndexFunc(fitting, isExact))]
+	if chosen.Leaf == nil || chosen.Leaf.PublicKeyAlgorithm != x509.RSA {
+		return chosen, nil
+	}
+	// An RSA signature costs more than all the rest of a handshake. A client that sends no name may have dialled any of them.
+	for _, other := range fitting {
+		if other.Leaf != nil && other.Leaf.PublicKeyAlgorithm != x509.RSA &&
+			(hello.ServerName != "" && isExact(other) == isExact(chosen) || slices.Equal(namesOf(other.Leaf), namesOf(chosen.Leaf))) {
+			return other, nil
+		}
+	}
+	return chosen, nil
+}
+
+func namesOf(leaf *x509.Certificate) []string {
+	names := slices.Clone(leaf.DNSNames)
+	for _, ip := range leaf.IPAddresses {
+		names = append(names, ip.String())
+	}
+	slices.Sort(names)
+	return names
 }
 
 // ClientConfig returns a configuration for TLS 1.2 and later that verifies the server

@@ -2,6 +2,7 @@ package tlslayer_test
 
 import (
 	"crypto/rand"
+	"crypto/rsa"
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
@@ -61,6 +62,33 @@ func TestChoiceBySNI(t *testing.T) {
 	}
 	_, _, err := handshake(t, server, &tls.Config{InsecureSkipVerify: true, MinVersion: tls.VersionTLS10, MaxVersion: tls.VersionTLS11})
 	wantError(t, err, "protocol version")
+}
+
+func TestECDSAIsPreferredForTheSameNames(t *testing.T) {
+	ca := devca.New("root")
+	key, err := rsa.GenerateKey(rand.Reader, 2048)
+	if err != nil {
+		t.Fatal(err)
+	}
+	slow := ca.Issue(devca.Request{Hosts: []string{"a.example"}, Key: key}).TLS()
+	onlyRSA := []uint16{tls.TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256}
+	for i, c := range []struct {
+		other  string
+		client *tls.Config
+		want   x509.PublicKeyAlgorithm
+	}{
+		{"a.example", &tls.Config{ServerName: "a.example"}, x509.ECDSA},
+		{"a.example", &tls.Config{}, x509.ECDSA},
+		{"a.example", &tls.Config{MaxVersion: tls.VersionTLS12, CipherSuites: onlyRSA}, x509.RSA},
+		{"*.example", &tls.Config{ServerName: "a.example"}, x509.RSA},
+		{"b.example", &tls.Config{}, x509.RSA},
+	} {
+		c.client.InsecureSkipVerify = true
+		_, state, err := handshake(t, tlslayer.ServerConfig([]tls.Certificate{slow, ca.Server(c.other).TLS()}, nil), c.client)
+		if err != nil || state.PeerCertificates[0].PublicKeyAlgorithm != c.want {
+			t.Errorf("case %d did not get %v: %v", i, c.want, err)
+		}
+	}
 }
 
 func TestClientVerifiesTheServer(t *testing.T) {

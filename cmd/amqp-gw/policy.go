@@ -26,7 +26,7 @@ type policyCommand struct {
 type policyOptions struct {
 	Path    string `arg:"" optional:"" name:"file" help:"The policy file (default: AMQP_GW_POLICY_FILE)."`
 	File    string `placeholder:"FILE" help:"The policy file, in place of the argument."`
-	Dialect string `placeholder:"NAME" help:"How the broker reads addresses (default: AMQP_GW_UPSTREAM_DIALECT, or else plain)."`
+	Dialect string `placeholder:"NAME" help:"How the broker reads addresses (default: plain), in place of the gateway's setting ($AMQP_GW_UPSTREAM_DIALECT)."`
 	routeFlag
 	JSON bool `help:"Print the result as JSON."`
 

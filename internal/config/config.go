@@ -35,6 +35,7 @@ type Config struct {
 	HandshakeTimeout time.Duration `env:"HANDSHAKE_TIMEOUT" envDefault:"10s"`
 	DrainGrace       time.Duration `env:"DRAIN_GRACE" envDefault:"5s"`
 	FastPath         bool          `env:"FAST_PATH" envDefault:"on"`
+	TicketKeysFile   Path          `env:"TLS_TICKET_KEYS_FILE"`
 
 	Guards       Guards
 	Admin        Admin

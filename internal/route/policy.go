@@ -19,6 +19,9 @@ func (b *builder) policy(r *Route) {
 		r.Dialect, err = policy.ParseDialect(cmp.Or(string(r.Upstream.Dialect), policy.Plain.String()))
 		b.Check(setting.UpstreamDialect, err)
 	}
+	if b.table.Settings.PolicyMode.Audits() && !r.Origin.Given(setting.PolicyMode) {
+		b.Warn(setting.PolicyMode, "audit mode at the top level is for the default route alone; give this route a policy_mode of its own")
+	}
 	if r.PolicyFile == "" {
 		return
 	}

@@ -48,12 +48,13 @@ type builder struct {
 // Previous, which may be nil, passes on the health of servers and the keys that were fetched or made.
 func Load(settings *config.Config, previous *Table, log *zap.Logger) (*Table, error) {
 	if previous == nil {
-		previous = &Table{tickets: new(tls.Config)}
+		previous = new(Table)
 	}
-	t := &Table{Settings: settings, byHostname: map[string]*Route{}, tickets: previous.tickets, checks: map[checkKey]*healthCheck{}}
+	t := &Table{Settings: settings, byHostname: map[string]*Route{}, checks: map[checkKey]*healthCheck{}}
 	b := &builder{table: t, log: log}
 	b.Origin, b.Problems, b.Warnings = settings.Origin, []error{settings.ValidateGateway()}, slices.Clone(settings.Warnings)
 	t.Redis = b.redis(settings.Guards)
+	t.tickets = b.ticketKeys(previous)
 	b.certificates = b.Certificates(settings.TLS)
 	for _, written := range settings.AllRoutes() {
 		b.Origin = written.Origin

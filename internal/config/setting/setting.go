@@ -21,6 +21,7 @@ var (
 	MaxSASLFrame         = Name{"MAX_SASL_FRAME"}
 	Mechanisms           = Name{"MECHANISMS"}
 	PolicyFile           = Name{"POLICY_FILE"}
+	PolicyMode           = Name{"POLICY_MODE"}
 	ProxyFrom            = Name{"PROXY_FROM"}
 	ReusePort            = Name{"REUSE_PORT"}
 	Sacred               = Name{"SACRED"}
@@ -41,6 +42,7 @@ var (
 	TLSCRL               = Name{"TLS_CRL"}
 	TLSKey               = Name{"TLS_KEY"}
 	TLSKeyPassword       = Name{"TLS_KEY_PASSWORD"}
+	TLSTicketKeysFile    = Name{"TLS_TICKET_KEYS_FILE"}
 	TLSMinVersion        = Name{"TLS_MIN_VERSION"}
 	TLSRequireClientCert = Name{"TLS_REQUIRE_CLIENT_CERT"}
 	UsersFile            = Name{"USERS_FILE"}
