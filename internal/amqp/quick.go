@@ -92,6 +92,17 @@ func QuickCode(b []byte, at int) Code {
 	return 0
 }
 
+// QuickFrame returns the size of the frame at the start of b, if b holds all of it, and it is an AMQP
+// frame with a body and no extended header. Otherwise it returns 0.
+func QuickFrame(b []byte) int {
+	if len(b) > FrameHeaderSize && b[4] == FrameHeaderSize/4 && FrameType(b[5]) == FrameAMQP {
+		if size := binary.BigEndian.Uint32(b); size > FrameHeaderSize && uint64(size) <= uint64(len(b)) {
+			return int(size)
+		}
+	}
+	return 0
+}
+
 // quickUint reads a uint, and returns the bytes after it. It returns nil for anything else.
 func quickUint(b []byte) (uint32, []byte) {
 	switch {

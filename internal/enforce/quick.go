@@ -17,11 +17,9 @@ func (e *Enforcer) takeRun(r *reader, p []byte, take func(e *Enforcer, channel u
 	if r.left > 0 || len(r.held) > 0 || e.generalOnly {
 		return p
 	}
-	const plainFrame = amqp.FrameHeaderSize / 4 << 8 // an AMQP frame with no extended header
-	rest = p
-	for len(rest) > amqp.FrameHeaderSize && binary.BigEndian.Uint16(rest[4:]) == plainFrame {
-		size := binary.BigEndian.Uint32(rest)
-		if size <= amqp.FrameHeaderSize || size > uint32(min(len(rest), maxHead)) || !take(e, binary.BigEndian.Uint16(rest[6:]), rest[amqp.FrameHeaderSize:size]) {
+	for rest = p; ; {
+		size := amqp.QuickFrame(rest)
+		if size == 0 || size > maxHead || !take(e, binary.BigEndian.Uint16(rest[6:]), rest[amqp.FrameHeaderSize:size]) {
 			break
 		}
 		rest = rest[size:]

@@ -30,7 +30,11 @@ func (f *frames) atBoundary() bool { return f.left == 0 && len(f.start) == 0 && 
 // follow notes that p passes.
 func (f *frames) follow(p []byte) {
 	for len(p) > 0 {
-		p = p[f.advance(p):]
+		n := amqp.QuickFrame(p)
+		if code := amqp.QuickCode(p[:n], amqp.FrameHeaderSize); code == 0 || code == amqp.CodeClose || !f.atBoundary() {
+			n = f.advance(p)
+		}
+		p = p[n:]
 	}
 }
 
