@@ -102,6 +102,7 @@ func TestAFrozenSentinelIsPassedOver(t *testing.T) {
 	t.Parallel()
 	redis := peers.StartRedisSentinels(t, nil)
 	redis.Sentinels[0].Signal(t, syscall.SIGSTOP)
+	redis.Sentinels[1].Do(t, "ACL", "SETUSER", "default", "nopass") // It must take the primary's password all the same.
 	url := fmt.Sprintf("%s?master_name=%s&addr=%s&lease=3s", redis.Sentinels[0].URL, peers.SentinelName, redis.Sentinels[1].Address)
 	_, b := startPair(t, nil, peers.Settings{"REDIS_URL": url})
 	waitShared(t, b, redis.Primary)
@@ -157,6 +158,25 @@ func TestAFrozenNodeOfAClusterIsLeftBehind(t *testing.T) {
 	waitGauge(t, b, "amqp_gw_redis_up", 0)
 	cluster.Replica.Do(t, "CLUSTER", "FAILOVER", "TAKEOVER")
 	waitShared(t, b, cluster.Replica, cluster.Primaries[1], cluster.Primaries[2])
+}
+
+func TestRedisIsFoundAmongTheAddressesOfItsName(t *testing.T) {
+	t.Parallel()
+	dns, primary, port, admin := peers.StartDNS(t), peers.StartRedis(t), peers.FreePort(t), peers.FreeAddress(t)
+	replica := peers.StartRedis(t, "--replicaof", "127.0.0.1", fmt.Sprint(peers.FreePort(t)))
+	replica.Do(t, "CONFIG", "SET", "requirepass", primary.Password)
+	peers.StartFront(t, fmt.Sprint("127.0.0.2:", port), primary.Address).HangsUp.Store(true)
+	peers.StartFront(t, fmt.Sprint("127.0.0.3:", port), replica.Address)
+	peers.StartFront(t, fmt.Sprint("127.0.0.4:", port), primary.Address)
+	dns.Set("redis.test", "127.0.0.2", "127.0.0.3", "127.0.0.4")
+	dns.KeepOrder()
+	g := peers.StartCommand(t, dns.Command(t, peers.Settings{
+		"LISTEN": "amqp://127.0.0.1:0", "ALLOW_PLAINTEXT": "true", "ADMIN": admin, "UPSTREAM": wire.StartBroker(t).URL,
+		"REDIS_URL": strings.Replace(primary.URL, primary.Address, fmt.Sprint("redis.test:", port), 1) + "?timeout=1m",
+	}, "serve"))
+	g.WaitUntil(t, "a write at the primary", func() bool { return strings.Contains(primary.Do(t, "INFO", "commandstats"), "cmdstat_hset") })
+	g.WaitLog(t, "ready")
+	waitForSeries(t, admin, "amqp_gw_redis_up 1")
 }
 
 func TestIdleTLSConnectionsToRedisAreReplacedUnnoticed(t *testing.T) {

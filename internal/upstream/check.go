@@ -98,8 +98,8 @@ func (p *Pool) checkOpen(conn *Conn, m *member) error {
 	_, _, err := conn.open(amqp.AppendFrame(nil, amqp.FrameAMQP, 0, hello.Encode(), nil))
 	opened := err == nil
 	if opened {
-		if reason := conn.closeInOrder(); reason != nil {
-			err = reason
+		if farewell := conn.closeInOrder(); farewell.Error != nil {
+			err = farewell.Error
 		}
 	}
 	said, refused := errors.AsType[*amqp.Error](err)
@@ -122,9 +122,9 @@ func (p *Pool) checkOpen(conn *Conn, m *member) error {
 	return openError{err}
 }
 
-// closeInOrder exchanges closes, and returns the error in the broker's, if any.
-// A broker that refuses an open sends its own first, and then such a close.
-func (c *Conn) closeInOrder() *amqp.Error {
+// closeInOrder exchanges closes, and returns the broker's. A broker that refuses an open sends its own
+// first, and then a close with an error. One that just leaves has served all the same, and gets a zero close.
+func (c *Conn) closeInOrder() (farewell amqp.Close) {
 	// If this fails because the broker has left, its reason may still be there to read.
 	_, _ = c.Stream.Write(amqp.AppendFrame(nil, amqp.FrameAMQP, 0, amqp.Close{}.Encode(), nil))
 	for range maxFramesBeforeClose {
@@ -134,11 +134,9 @@ func (c *Conn) closeInOrder() *amqp.Error {
 		}
 		if code, performative, _, err := amqp.CutPerformative(frame.Body()); err == nil && code == amqp.CodeClose {
 			c.Stream.Linger(closeTimeout)
-			if closing, _ := amqp.DecodeClose(performative); closing.Error != nil {
-				return closing.Error
-			}
+			farewell, _ = amqp.DecodeClose(performative)
 			break
 		}
 	}
-	return nil // How a broker takes leave says nothing about its service.
+	return farewell
 }

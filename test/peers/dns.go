@@ -22,6 +22,7 @@ type DNS struct {
 	mu    sync.Mutex
 	names map[string][]netip.Addr
 	fault DNSFault
+	fixed bool
 }
 
 // DNSFault is a way in which a name server fails.
@@ -73,6 +74,13 @@ func (d *DNS) Set(name string, ips ...string) {
 	}
 }
 
+// KeepOrder ends the rotation of answers.
+func (d *DNS) KeepOrder() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.fixed = true
+}
+
 // Break sets how the server fails from now on.
 func (d *DNS) Break(fault DNSFault) {
 	d.mu.Lock()
@@ -101,7 +109,9 @@ func (d *DNS) answer(query []byte) []byte {
 				Header: dnsmessage.ResourceHeader{Name: question.Name, Class: dnsmessage.ClassINET}, Body: &dnsmessage.AResource{A: ip.As4()},
 			})
 		}
-		d.names[name] = slices.Concat(ips[1:], ips[:1])
+		if !d.fixed {
+			d.names[name] = slices.Concat(ips[1:], ips[:1])
+		}
 	}
 	packed, _ := m.Pack() // nil on failure, which the client takes for silence
 	return packed

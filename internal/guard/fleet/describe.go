@@ -21,10 +21,10 @@ type settingError string
 
 func (e settingError) Error() string { return string(e) }
 
-const (
-	errIsSentinel settingError = "the server is a Sentinel; add ?master_name= and the primary's name to REDIS_URL"
-	commands                   = `evalsha|eval|time|hgetall|hget|hmget|hset|hdel|pttl|pexpire|select|cluster|sentinel|asking|client`
-)
+const errIsSentinel settingError = "the server is a Sentinel; add ?master_name= and the primary's name to REDIS_URL"
+
+// commands are the only words of the server's that are repeated.
+const commands = `evalsha|eval|time|hgetall|hget|hmget|hset|hdel|pttl|pexpire|select|cluster|sentinel|asking|client`
 
 var (
 	// forbidden and missing find the command in Redis's own errors, and in those of call.lua.

@@ -153,6 +153,7 @@ func (f *Fleet) setHealth(err error) {
 func (f *Fleet) try(ctx context.Context, steps time.Duration, work func(context.Context, *server) (int64, error)) (result int64, err error) {
 	for chances := 2; chances > 0; {
 		s := f.server.Load()
+		generation, began := s.generation.Load(), time.Now()
 		bounded, cancel := context.WithTimeout(ctx, steps*s.timeout)
 		result, err = work(bounded, s)
 		cancel()
@@ -163,7 +164,7 @@ func (f *Fleet) try(ctx context.Context, steps time.Duration, work func(context.
 			f.useCluster(s)
 		}
 		if f.server.Load() == s {
-			s.distrust()
+			s.distrust(generation, began)
 			chances--
 		}
 	}

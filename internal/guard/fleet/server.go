@@ -29,6 +29,7 @@ type server struct {
 	client redis.UniversalClient
 	tls    *atomic.Pointer[tls.Config] // the Fleet's, which a reload replaces
 
+	addresses addresses
 	// generation grows at each failure, and so retires every connection that was open by then.
 	generation atomic.Uint64
 	answered   atomic.Bool // something has come from it, which rules out a wrong scheme
@@ -91,7 +92,7 @@ var errSilentTLS = errors.New("no answer to the TLS handshake")
 func (s *server) dialAs(ctx context.Context, network, address, serverName string) (net.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, dialSteps*s.timeout)
 	defer cancel()
-	conn, err := new(net.Dialer).DialContext(ctx, network, address)
+	conn, err := s.addresses.dial(ctx, network, address)
 	config := s.tlsConfig(s.tls.Load(), serverName)
 	if err != nil || config == nil {
 		return conn, err
@@ -107,9 +108,15 @@ func (s *server) dialAs(ctx context.Context, network, address, serverName string
 	return secured, nil
 }
 
-// distrust makes the next call start afresh. What broke one connection has mostly broken the idle ones too.
-func (s *server) distrust() {
-	s.generation.Add(1)
+// distrust makes the next call start afresh, after one has failed that began at this time and in this
+// generation. What broke one connection has mostly broken the idle ones too.
+func (s *server) distrust(generation uint64, began time.Time) {
+	if !s.generation.CompareAndSwap(generation, generation+1) {
+		return
+	}
+	if !s.cluster && s.masterName == "" {
+		s.addresses.avoidIfDialledSince(began)
+	}
 	if cluster, ok := s.client.(*redis.ClusterClient); ok {
 		cluster.ReloadState(context.Background())
 	}

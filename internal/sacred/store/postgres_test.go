@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"fmt"
+	"net/url"
 	"strings"
 	"sync"
 	"testing"
@@ -96,9 +97,12 @@ func TestAStoreThatCannotWriteFailsItsPing(t *testing.T) {
 	t.Parallel()
 	admin := peers.PostgresDatabase(t)
 	s := mustOpen(t, admin, "")
-	database := admin[strings.LastIndex(admin, "/")+1 : strings.Index(admin, "?")]
+	parsed, err := url.Parse(admin)
+	want(t, err, nil)
+	database := strings.TrimPrefix(parsed.Path, "/")
+	parsed.User = url.UserPassword(database, "pw")
 	peers.PostgresExec(t, admin, fmt.Sprintf(`CREATE ROLE %s LOGIN PASSWORD 'pw'; GRANT SELECT ON ALL TABLES IN SCHEMA public TO %[1]s`, database))
-	reader := mustOpen(t, "postgres://"+database+":pw"+admin[strings.Index(admin, "@"):], "")
+	reader := mustOpen(t, parsed.String(), "")
 	wantText(t, reader.Ping(t.Context()), "permission denied")
 
 	// Sessions that began read-only stay so after the setting is taken back.
