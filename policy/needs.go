@@ -121,5 +121,5 @@ func (c *MessageCheck) Destination(message Message) (_ Message, chooses bool) {
 	if bySubject := c.judge.dialect.bySubject; bySubject == nil || !bySubject(address) {
 		message.Subject = nil
 	}
-	return message, message.To != nil || message.Subject != nil || len(message.CC) > 0 || c.target != nil && c.judge.dialect.bySubject != nil
+	return message, c.relay || message.To != nil || message.Subject != nil || len(message.CC) > 0 || c.target != nil && c.judge.dialect.bySubject != nil
 }

@@ -215,3 +215,66 @@ func TestTheLogOfUseIsBounded(t *testing.T) {
 		}
 	})
 }
+
+func TestNoBindingEscapesTheSwitchToEnforcing(t *testing.T) {
+	unreadable := ask("POST", "/bindings", amqp.Map(texts("source", "x", "binding_key", "k", "destination_queue", "client.gen-1", "junk", "1")...))
+	for _, rules := range []Rules{{Mode: Auditing}, {Mode: Following}, {Grant: grant(`allow: [dynamic, management]`)}} {
+		for name, steps := range map[string][2][]byte{"before the answer": {bindMine, nil}, "unreadable": {nil, unreadable}} {
+			r := managed(t, dedicatedPair, rules)
+			r.clientSends(declareMine, steps[0])
+			r.brokerSends(createdMine)
+			r.clientSends(steps[1])
+			if narrow := grant(`allow: dynamic`); r.failure != nil || r.Preview(narrow) == nil || r.Regrant(narrow, Enforcing) == nil {
+				t.Errorf("%+v: a binding made %s is overlooked: %v", rules, name, r.failure)
+			}
+		}
+	}
+}
+
+func TestWhatNoPolicyCanJudgeIsLoggedAndPreviewed(t *testing.T) {
+	foreign := first(0, 0, false)
+	foreign.MessageFormat = some(7)
+	for name, frame := range map[string][]byte{
+		"a symbol": up(first(0, 0, false), amqp.Properties{To: amqp.Symbol("ok")}.Encode()), "a format": up(foreign, hello), "no address": up(first(0, 0, false), hello),
+	} {
+		r := begun(t, Rules{Mode: Auditing})
+		r.attached(sender(0, ""))
+		if r.clientSends(frame); len(r.used) != 2 || r.used[1].Needs.Refused == "" || len(r.Preview(usual)) != 1 {
+			t.Errorf("%s: the log has %+v, and the preview %v", name, r.used, r.Preview(usual))
+		}
+	}
+}
+
+func TestALinkThatIsNeverAnsweredIsLogged(t *testing.T) {
+	r := begun(t, Rules{Grant: usual})
+	r.clientSends(up(sender(0, "ok")), up(first(0, 0, false), hello), up(amqp.Detach{}))
+	r.End()
+	r.logGets("attached send ok [{send ok}] refused", "detached send ok {1 10} refused")
+}
+
+func TestATopicIsAnotherDestinationThanAQueue(t *testing.T) {
+	topics := sender(1, "")
+	topics.Target = amqp.Target{Capabilities: []string{"topic"}}.Encode()
+	r := begun(t, Rules{Mode: Auditing, Dialect: policy.ActiveMQ})
+	r.attached(sender(0, ""))
+	r.attached(topics)
+	r.used = nil
+	r.clientSends(up(first(0, 0, false), to("n")), up(first(1, 1, false), to("n")))
+	r.logGets("new destination send anonymous n [{send queue://n}]", "new destination send anonymous n [{send queue://n} {send topic://n}]")
+}
+
+func TestManyRoutingKeysFillNeitherLogNorMemory(t *testing.T) {
+	r := begun(t, Rules{Grant: grant(`send: "*"`), Dialect: policy.RabbitMQ})
+	r.attached(sender(0, "/exchanges/"+strings.Repeat("x", 255)))
+	keys := make([]amqp.Value, maxKeys)
+	for id := range uint32(200) {
+		for i := range keys {
+			keys[i] = amqp.Text(fmt.Sprint(id, ".", i))
+		}
+		r.clientSends(up(first(0, id, false), annotations(amqp.Symbol("x-cc"), amqp.List(keys...))))
+	}
+	remembered := len(r.byClient.get(clientChannel).byClient.get(0).destinations)
+	if last := r.used[len(r.used)-1]; r.failure != nil || len(r.used) > 20 || last.Event != LogFull || remembered > maxDestinations/(maxKeys*keyCost) {
+		t.Errorf("%v, %d lines, %d destinations", r.failure, len(r.used), remembered)
+	}
+}

@@ -85,7 +85,8 @@ type logLimits struct {
 	rates [lineKinds]*rate.Limiter
 	// seen holds the hashes of what is logged only once: destinations, requests, and links that come too fast.
 	seen map[uint64]struct{}
-	full bool // the log has been told that seen is
+	text int  // counts toward maxLoggedText
+	full bool // the log has been told that there is no more room
 }
 
 func (m *Monitor) logLimits() *logLimits {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"hash/maphash"
+	"slices"
 
 	"github.com/amqp-gw/amqp-gw/policy"
 )
@@ -11,21 +12,23 @@ import (
 // A destination is where messages have gone that chose it themselves. It is kept for a preview to judge, and for its traffic.
 type destination struct {
 	message policy.Message
+	node    string // for the operator
+	cost    int
 	meter
 }
 
-func (d *destination) node(l *link) string {
-	node := l.tally.node
-	if d.message.To != nil {
-		node = string(d.message.To)
+func describe(l *link, message policy.Message) string {
+	node := []byte(l.tally.node)
+	if message.To != nil {
+		node = bytes.Clone(message.To)
 	}
-	if d.message.Subject != nil {
-		node += " subject " + string(d.message.Subject)
+	if message.Subject != nil {
+		node = append(append(node, " subject "...), message.Subject...)
 	}
-	for _, key := range d.message.CC {
-		node += " cc " + string(key)
+	for _, key := range message.CC {
+		node = append(append(node, " cc "...), key...)
 	}
-	return clip(node)
+	return clip(string(node))
 }
 
 // noteDestination records where the link's current message goes, which is about to pass.
@@ -44,22 +47,26 @@ func (e *Enforcer) noteDestination(l *link, message policy.Message, rule string)
 	if l.delivery.destination = l.destinations[string(key)]; l.delivery.destination != nil {
 		return
 	}
-	d := &destination{message: policy.Message{To: bytes.Clone(message.To), Subject: bytes.Clone(message.Subject)}}
-	for _, cc := range message.CC {
-		d.message.CC = append(d.message.CC, bytes.Clone(cc))
-	}
 	// These have an allowance of their own, so that remembering them never closes a connection.
-	if cost := destinationCost + 2*len(key); e.destinations+cost <= maxDestinations {
+	if cost := destinationCost + 3*len(key) + keyCost*len(message.CC); e.destinations+cost <= maxDestinations {
+		d := &destination{message: policy.Message{To: bytes.Clone(message.To), Subject: bytes.Clone(message.Subject)}, node: describe(l, message), cost: cost}
+		for _, cc := range message.CC {
+			d.message.CC = append(d.message.CC, bytes.Clone(cc))
+		}
 		if l.destinations == nil {
 			l.destinations = map[string]*destination{}
 		}
 		l.destinations[string(key)], l.delivery.destination = d, d
 		e.destinations += cost
 	}
-	if e.rules.logsUse() && e.rules.isNew(maphash.String(seed, l.termini[0].Address)^maphash.Bytes(seed, key)) {
+	// On ActiveMQ, a capability decides whether a name is a topic's.
+	target := l.termini[0]
+	hash := maphash.Comparable(seed, [3]uint64{maphash.Bytes(seed, key), maphash.String(seed, target.Address),
+		maphash.Comparable(seed, slices.Contains(target.Capabilities, "topic"))})
+	if e.rules.logsUse() && e.rules.isNew(hash) {
 		use := l.tally.use(Destination)
-		use.Node, use.Rule, use.Needs = d.node(l), rule, e.rules.Dialect.MessageNeeds(l.termini[0], message)
-		e.rules.Report.Used(use)
+		use.Node, use.Rule, use.Needs = describe(l, message), rule, e.rules.Dialect.MessageNeeds(target, message)
+		e.rules.logOnce(use)
 	}
 }
 
@@ -77,7 +84,7 @@ func appendField(key, field []byte) []byte {
 func (l *link) appendDestinations(traffic []Traffic) []Traffic {
 	for _, d := range l.destinations {
 		if recent := d.sample(); recent != (Count{}) {
-			traffic = append(traffic, Traffic{KindSend, d.node(l), recent})
+			traffic = append(traffic, Traffic{KindSend, d.node, recent})
 			l.tally.elsewhere.Add(recent)
 		}
 	}
@@ -88,8 +95,8 @@ func (e *Enforcer) forgetDestinations(l *link) {
 	for _, traffic := range l.appendDestinations(nil) {
 		e.rules.addGone(traffic)
 	}
-	for key := range l.destinations {
-		e.destinations -= destinationCost + 2*len(key)
+	for _, d := range l.destinations {
+		e.destinations -= d.cost
 	}
 	l.destinations, l.delivery.destination = nil, nil
 }

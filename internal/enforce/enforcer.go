@@ -35,8 +35,10 @@ const (
 
 	freeLinks       = 20_000  // that are logged however fast they come
 	maxLoggedOnce   = 4096    // destinations, requests, and further links
+	maxLoggedText   = 4 << 20 // bytes of what all of a connection's destinations and requests need
 	maxDestinations = 2 << 20 // bytes in which the destinations of attached links are remembered
 	destinationCost = 256     // what each counts as, besides its text
+	keyCost         = 32      // and each key in its x-cc
 	maxGone         = 64      // addresses of detached links in one sample
 
 	// A client that is over its rate waits in steps. The shortest lets messages
@@ -72,6 +74,7 @@ type Enforcer struct {
 	unanswered         []*session                 // begun by the client alone, oldest first
 	dynamic            map[string]int             // addresses that the broker made for links still attached
 	owned              map[string]*ownedQueue     // RabbitMQ's queues, by name
+	unread             *policy.Request            // the first that passed although the policy could not read it
 	claims             int                        // how many it has come to own so far
 	followed           bool                       // a session has been followed
 	replies            []pendingReply             // links about which the client has yet to be told something

@@ -57,6 +57,7 @@ func (e *Enforcer) Preview(grant *policy.Grant) (denials []Denial) {
 	add(e.confused)
 	for l := range e.passedLinks() {
 		add(e.rules.PreviewLink(grant, &l.tally, l.termini...))
+		add(l.unjudged)
 		decision, check := grant.Link(e.rules.Dialect, l.termini[0])
 		if !decision.Allowed || check == nil {
 			continue
@@ -64,7 +65,7 @@ func (e *Enforcer) Preview(grant *policy.Grant) (denials []Denial) {
 		for _, key := range slices.Sorted(maps.Keys(l.destinations)) {
 			d := l.destinations[key]
 			if decision := check.Message(d.message); !decision.Allowed {
-				add(&Denial{Kind: KindMessage, Address: d.node(l), Rule: decision.Rule, Reason: decision.Reason})
+				add(&Denial{Kind: KindMessage, Address: d.node, Rule: decision.Rule, Reason: decision.Reason})
 			}
 		}
 	}

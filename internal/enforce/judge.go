@@ -125,7 +125,12 @@ func (e *Enforcer) judgeMessage(l *link, head sections) error {
 	}
 	defer clear(message.CC) // the keys lie in a borrowed buffer
 	if err != nil {
-		return e.unlessAudited(l.deny(KindMessage, "the message's destination cannot be judged: "+err.Error()))
+		denial := l.deny(KindMessage, "the message's destination cannot be judged: "+err.Error())
+		if e.rules.Refuses(denial) {
+			return denial
+		}
+		e.noteUnjudged(l, denial)
+		return nil
 	}
 	var rule string
 	for _, check := range l.checks {
@@ -142,13 +147,6 @@ func (e *Enforcer) judgeMessage(l *link, head sections) error {
 		}
 	}
 	e.noteDestination(l, message, rule)
-	return nil
-}
-
-func (e *Enforcer) unlessAudited(denial *Denial) error {
-	if e.rules.Refuses(denial) {
-		return denial
-	}
 	return nil
 }
 

@@ -88,7 +88,11 @@ func (e *Enforcer) clientRequest(s *session, l *link, f frame, performative amqp
 	if err != nil {
 		return err
 	}
-	return e.clientTransfer(f)
+	largest := l.tally.largest
+	if err = e.clientTransfer(f); r.renewal { // No limit on size applies to it.
+		l.tally.largest = largest
+	}
+	return err
 }
 
 // A judgedRequest is a request that may pass.

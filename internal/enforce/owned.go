@@ -9,7 +9,7 @@ import (
 // An ownedQueue is a RabbitMQ queue that belongs to the connection. It goes on filling and
 // dead-lettering as it was set up to, so the requests that did that are kept for a reload to judge.
 type ownedQueue struct {
-	declaration *policy.Request            // nil if the broker made the queue for a dynamic link
+	declaration *policy.Request            // nil if the broker made the queue for a dynamic link, or has yet to confirm it
 	bindings    map[string]*policy.Request // by policy.RequestDecision.Binding
 	consumed    bool                       // the broker has attached a receiver to it
 	gone        bool                       // the last sweep found that the broker has deleted it
@@ -90,19 +90,23 @@ func (e *Enforcer) ownsAddress(address string) bool {
 	return e.dynamic[address] > 0 || len(e.owned) > 0 && e.owns(e.rules.Dialect.Queue(address))
 }
 
+// ownedQueue returns the record of a queue, which it may have to make. The caller then calls chargeConnection.
 func (e *Enforcer) ownedQueue(queue string) *ownedQueue {
 	if e.owned == nil {
 		e.owned = map[string]*ownedQueue{}
 	}
 	if e.owned[queue] == nil {
 		e.owned[queue] = &ownedQueue{bindings: map[string]*policy.Request{}}
+		e.memory += queueCost + len(queue)
 	}
 	return e.owned[queue]
 }
 
+const queueCost = 128
+
 func (e *Enforcer) disown(queue string) {
 	if q := e.owned[queue]; q != nil {
-		e.memory -= requestCost(q.declaration)
+		e.memory -= queueCost + len(queue) + requestCost(q.declaration)
 		for _, request := range q.bindings {
 			e.memory -= requestCost(request)
 		}
@@ -115,12 +119,18 @@ func (e *Enforcer) disown(queue string) {
 func (e *Enforcer) noteRequest(request policy.Request, d policy.RequestDecision) (*change, error) {
 	switch d.Effect {
 	case policy.NoEffect:
+		// Only "allow: [management]" or an audit passes a request that cannot be read. It may have bound an owned queue.
+		if e.unread == nil && d.PastDeny.Reason != "" && e.rules.Dialect.RequestNeeds(request).Refused != "" {
+			e.unread = &request
+			return nil, e.chargeConnection(requestCost(e.unread))
+		}
 	case policy.Claims:
-		return &change{queue: d.Queue, request: &request}, nil
+		e.ownedQueue(d.Queue) // A client need not wait for the answer before it binds the queue.
+		return &change{queue: d.Queue, request: &request}, e.chargeConnection(0)
 	case policy.Deletes:
 		e.disown(d.Queue)
 	case policy.Binds:
-		if e.owns(d.Queue) {
+		if e.owned[d.Queue] != nil || e.owns(d.Queue) {
 			q := e.ownedQueue(d.Queue)
 			grown := requestCost(&request) - requestCost(q.bindings[d.Binding])
 			q.bindings[d.Binding] = &request
@@ -147,6 +157,9 @@ func (e *Enforcer) noteResponse(c *change, response []byte) error {
 	}
 	if status != "201" || !slices.Contains(fields, policy.Field{Name: "name", Value: c.queue, IsText: true}) ||
 		!slices.Contains(fields, policy.Field{Name: "exclusive", Value: "true"}) {
+		if q := e.owned[c.queue]; q != nil && q.declaration == nil && len(q.bindings) == 0 && !e.owns(c.queue) {
+			e.disown(c.queue)
+		}
 		return nil
 	}
 	if denial := e.judgeAgain(e.rules.Grant, c.request); denial != nil && e.rules.Mode == Enforcing { // A reload came between.
@@ -155,9 +168,11 @@ func (e *Enforcer) noteResponse(c *change, response []byte) error {
 	if e.claims++; e.claims%sweepEvery == 0 {
 		e.sweepOwned()
 	}
-	e.disown(c.queue) // An earlier queue of this name is gone, with its bindings.
-	e.ownedQueue(c.queue).declaration = c.request
-	return e.chargeConnection(requestCost(c.request))
+	// An earlier queue of this name is gone. Its bindings stay on record, since they cannot be told from newer ones.
+	q := e.ownedQueue(c.queue)
+	grown := requestCost(c.request) - requestCost(q.declaration)
+	q.declaration, q.consumed, q.gone = c.request, false, false
+	return e.chargeConnection(grown)
 }
 
 // readResponse returns nothing of a response that it cannot read, which then confirms nothing.
@@ -180,6 +195,9 @@ func (e *Enforcer) judgeOwned(grant *policy.Grant) *Denial {
 				return denial
 			}
 		}
+	}
+	if len(e.owned) > 0 || len(e.dynamic) > 0 {
+		return e.judgeAgain(grant, e.unread)
 	}
 	return nil
 }

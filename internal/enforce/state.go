@@ -58,6 +58,7 @@ type link struct {
 	// if that differs, as the broker says it is. Both must be allowed.
 	termini      []policy.Link
 	checks       []*policy.MessageCheck // each message on the link must pass these
+	unjudged     *Denial                // of the last message that no policy could have judged
 	tally        Tally
 	destinations map[string]*destination // of its messages, where they choose
 	dynamic      string                  // the address that the broker made for it
@@ -120,6 +121,9 @@ func (e *Enforcer) detachAll(s *session) {
 		for l := range links.all() {
 			e.detach(l)
 		}
+	}
+	for _, l := range s.unanswered { // The client may have detached these.
+		e.detach(l)
 	}
 }
 

@@ -33,6 +33,9 @@ func TestRenewal(t *testing.T) {
 				if replaced := bytes.Count(r.toClient, []byte("204")) == 2; replaced != (userID != "") {
 					t.Fatalf("%+v: the client got %q, %v", rules, r.toClient, r.failure)
 				}
+				if denials := r.Preview(grant(`max_message_size: 10`)); denials != nil {
+					t.Errorf("a preview holds the token against the client: %v", denials)
+				}
 				r.toBroker = nil
 				r.clientSends(renew("forged"))
 				r.brokerGets("3 end")

@@ -193,6 +193,9 @@ func (e *Enforcer) judgeTransfer(l *link, t *amqp.Transfer) *Denial {
 	case !d.audited:
 		e.rules.Refuses(denial)
 	}
+	if form != nil && d.scanned {
+		e.noteUnjudged(l, form)
+	}
 	d.audited, d.scanned = true, d.scanned && form == nil
 	return nil
 }

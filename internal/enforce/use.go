@@ -44,7 +44,7 @@ func (m *Monitor) isNew(hash uint64) bool {
 	if _, seen := logs.seen[hash]; seen || logs.full {
 		return false
 	}
-	if logs.full = len(logs.seen) == maxLoggedOnce; logs.full {
+	if logs.full = len(logs.seen) == maxLoggedOnce || logs.text > maxLoggedText; logs.full {
 		m.Report.Used(Use{Event: LogFull})
 		return false
 	}
@@ -53,6 +53,25 @@ func (m *Monitor) isNew(hash uint64) bool {
 	}
 	logs.seen[hash] = struct{}{}
 	return true
+}
+
+// logOnce logs what isNew has admitted.
+func (m *Monitor) logOnce(use Use) {
+	for _, entry := range slices.Concat(use.Needs.Exact, use.Needs.Wider) {
+		m.logs.text += keyCost + len(entry.Text)
+	}
+	m.Report.Used(use)
+}
+
+// noteUnjudged records a message that an audit lets pass although no policy could judge it.
+func (e *Enforcer) noteUnjudged(l *link, denial *Denial) {
+	if l.unjudged = denial; !e.rules.logsUse() {
+		return
+	}
+	use := l.tally.use(Destination)
+	if use.Needs.Refused = denial.Reason; e.rules.isNew(hashUse(use)) {
+		e.rules.logOnce(use)
+	}
 }
 
 func hashUse(use Use) uint64 {
@@ -99,6 +118,6 @@ func (e *Enforcer) logRequest(l *link, request policy.Request, rule string) {
 	use := l.tally.use(Requested)
 	use.Node, use.Rule, use.Needs = clip(request.Method+" "+request.Path), rule, e.rules.Dialect.RequestNeeds(request)
 	if e.rules.isNew(hashUse(use)) {
-		e.rules.Report.Used(use)
+		e.rules.logOnce(use)
 	}
 }

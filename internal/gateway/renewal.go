@@ -3,6 +3,7 @@ package gateway
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/amqp"
@@ -41,8 +42,11 @@ func (g *Gateway) renewToken(s *session, token string) error {
 
 	g.reloading.Lock()
 	defer g.reloading.Unlock()
+	unchanged := slices.Equal(s.Identity.Groups, identity.Groups) && g.table.Load() == t
 	s.Identity.Groups, s.Identity.Expiry, s.Identity.Proof = identity.Groups, identity.Expiry, identity.Proof
-	s.expireAt(identity.Expiry)
+	if s.expireAt(identity.Expiry); unchanged {
+		return nil
+	}
 	verdict, stays := s.recheck(g.table.Load(), "the new token allows less: ")
 	if !stays {
 		return errors.New("it does not allow what the connection does")

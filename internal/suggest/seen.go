@@ -20,7 +20,7 @@ type Seen struct {
 type route struct {
 	dialects  set[policy.Dialect]
 	clients   map[client]*usage
-	unwatched set[string] // users with a connection whose links are not in the log
+	unwatched set[client] // with a connection whose links are not in the log
 }
 
 type client struct{ user, vhost string }
@@ -66,20 +66,20 @@ func (s *Seen) add(l line) {
 		s.routes[l.Route] = &route{clients: map[client]*usage{}}
 	}
 	r := s.routes[l.Route]
-	if !isUse && l.PolicyMode == "" {
-		r.unwatched.add(l.User)
-		return
-	}
 	dialect, err := policy.ParseDialect(l.Dialect)
-	if err != nil {
-		s.damaged++
-		return
-	}
-	r.dialects.add(dialect)
 	if dialect.Traits().IgnoresHostname {
 		l.Vhost = ""
 	}
 	who := client{l.User, l.Vhost}
+	switch {
+	case !isUse && l.PolicyMode == "":
+		r.unwatched.add(who)
+		return
+	case err != nil:
+		s.damaged++
+		return
+	}
+	r.dialects.add(dialect)
 	if r.clients[who] == nil {
 		r.clients[who] = new(usage)
 	}

@@ -74,6 +74,8 @@ func TestATidyPolicy(t *testing.T) {
 	j.use("orders", enforce.Use{Event: enforce.Attached, Direction: "send", Node: "gone", BrokerRefused: true, Needs: j.Dialect.LinkNeeds(policy.Link{Address: "gone"})})
 	j.Admitted(events.Client{User: "idle", Route: j.route}, "", j.Standing, "audit", time.Second)
 	j.Admitted(events.Client{User: "early", Route: j.route}, "", j.Standing, "", time.Second)
+	j.Admitted(events.Client{User: "bob", Route: j.route}, "", events.Standing{Dialect: j.Dialect, Vhost: "other"}, "", time.Second)
+	j.Admitted(events.Client{User: "alice", Route: j.route}, "", j.Standing, "", time.Second)
 	j.Unverified = true
 	j.sends("alice", "payroll")
 
@@ -81,7 +83,7 @@ func TestATidyPolicy(t *testing.T) {
 	const want = `# This policy allows what the log shows, and no more. Work that did not run in that time is not in it.
 # Its addresses are those of UPSTREAM_DIALECT=rabbitmq.
 # Left out: "alice" where it came with a token that only the broker checked. Rules on users refuse such a client; set JWT_ISSUER, and audit again.
-# Left out: ["early"], whose connections were not audited. They must connect again while audit mode is on.
+# Left out: ["bob" "early"], whose connections were not audited. They must connect again while audit mode is on.
 rules:
   - name: "alice and bob"
     users: ["alice", "bob"]
@@ -134,6 +136,9 @@ func TestNamesStayText(t *testing.T) {
 		p, err := policy.Parse([]byte(text))
 		if err != nil || p.Check(dialect) != nil {
 			t.Fatalf("%v: %v, %v in\n%s", dialect, err, p.Check(dialect), text)
+		}
+		if strings.Contains(text, "in every vhost") != (dialect.Vhost("") == "" && !dialect.Traits().IgnoresHostname) {
+			t.Errorf("%v: a rule without a vhost must say so, where that matters", dialect)
 		}
 		for _, user := range append(names, "stranger") {
 			grant, err := p.Admit(policy.Client{User: user, Vhost: dialect.Vhost("")})

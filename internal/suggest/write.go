@@ -34,7 +34,7 @@ func (s *Seen) Policy(name string) (text string, warnings []string, err error) {
 	}
 	if unwatched := r.onlyUnwatched(); len(unwatched) > 0 {
 		notes = append(notes, fmt.Sprintf("Left out: %q, whose connections were not audited. They must connect again while audit mode is on.", unwatched))
-		warnings = append(warnings, english.Plural(len(unwatched), "user", "")+" had no audited connection; see the policy's comments")
+		warnings = append(warnings, english.Plural(len(unwatched), "user", "")+" had connections that were not audited; see the policy's comments")
 	}
 	if s.damaged > 0 {
 		warnings = append(warnings, english.Plural(s.damaged, "line", "")+" of the log could not be read, and may be cut short; give journalctl --no-pager --all")
@@ -53,7 +53,7 @@ func (s *Seen) Policy(name string) (text string, warnings []string, err error) {
 		if i > 0 {
 			out.WriteString("\n")
 		}
-		rule.write(&out, names)
+		rule.write(&out, names, dialects[0])
 	}
 	if _, err := policy.Parse([]byte(out.String())); err != nil {
 		warnings = append(warnings, "the policy does not load as it is; shorten it with the patterns that its comments offer: "+err.Error())
@@ -81,15 +81,19 @@ func (s *Seen) choose(name string) (*route, error) {
 	return s.routes[name], nil
 }
 
+// onlyUnwatched returns the users who were in some vhost only while nobody watched.
 func (r *route) onlyUnwatched() []string {
-	users := maps.Clone(r.unwatched)
-	for who := range r.clients {
-		delete(users, who.user)
+	var users set[string]
+	for who := range r.unwatched {
+		// An earlier release logged a hostname even where the broker has no vhosts.
+		if r.clients[who] == nil && r.clients[client{user: who.user}] == nil {
+			users.add(who.user)
+		}
 	}
 	return slices.Sorted(maps.Keys(users))
 }
 
-func (r *rule) write(out *strings.Builder, names map[string]int) {
+func (r *rule) write(out *strings.Builder, names map[string]int, dialect policy.Dialect) {
 	name := english.WordSeries(r.users, "and")
 	if len(r.users) > 3 {
 		name = fmt.Sprintf("%s and %d others", r.users[0], len(r.users)-1)
@@ -102,6 +106,8 @@ func (r *rule) write(out *strings.Builder, names map[string]int) {
 		list(out, "users", r.users)
 		if r.vhost != "" {
 			list(out, "vhosts", []string{r.vhost})
+		} else if !dialect.Traits().IgnoresHostname {
+			comment(out, "    ", "These users named no vhost, which a rule cannot ask for, so this one holds in every vhost.")
 		}
 	}
 	byKey := map[string][]string{}
