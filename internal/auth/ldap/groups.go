@@ -88,6 +88,9 @@ func (m *membership) note(groups ...*ldap.Entry) error {
 	return nil
 }
 
+// otherMemberTerm finds the kinds of membership that count only where the group filter reads them.
+var otherMemberTerm = regexp.MustCompile(`\((?i:memberUid|roleOccupant)=\$\{(user|dn)\}\)`)
+
 // collectNested walks up from the user. The way to a group may lead through others that the settings do not
 // select, such as Domain Users, so those are followed too. They get no name, and so no grant.
 func (m *membership) collectNested() error {
@@ -98,7 +101,7 @@ func (m *membership) collectNested() error {
 	}
 	m.next = []string{m.user.DN}
 	var bases []string // where to look for the groups that are not selected
-	anyGroup := "(|(member=${dn})(uniqueMember=${dn}))"
+	anyGroup := "(|(member=${dn})(uniqueMember=${dn})" + strings.Join(otherMemberTerm.FindAllString(o.GroupFilter, -1), "") + ")"
 	switch {
 	case activeDirectory:
 		bases, anyGroup = slices.Compact([]string{domainOf(m.user.DN), domainOf(o.GroupBase)}), "(member=${dn})"

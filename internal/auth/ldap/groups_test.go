@@ -58,6 +58,17 @@ func TestNestedGroups(t *testing.T) {
 	}
 }
 
+func TestTheWayLeadsThroughEachKindOfGroupThatTheFilterReads(t *testing.T) {
+	options := optionsFor(peers.StartSlapdWith(t, "", group("amqp-a", groupDN("posix"))+group("amqp-b", groupDN("role"))+
+		"dn: "+groupDN("posix")+"\nobjectClass: posixGroup\ncn: posix\ngidNumber: 7\nmemberUid: bob\n\n"+
+		"dn: "+groupDN("role")+"\nobjectClass: organizationalRole\ncn: role\nroleOccupant: "+bobDN+"\n\n"))
+	options.NestedGroups = true
+	for term, want := range map[string]string{"": "bob []", "(memberuid=${user})": "bob [amqp-a]", "(roleOccupant=${dn})": "bob [amqp-b]"} {
+		options.GroupFilter = "(&(cn=amqp-*)(|(member=${dn})" + term + "))"
+		authtest.WantText(t, authtest.Summary(logIn(t, options, "bob")), want)
+	}
+}
+
 func TestAReloadThatTurnsNestedGroupsOnAsksForANewLogin(t *testing.T) {
 	options := config.LDAP{URLs: []string{"ldaps://localhost"}, UserBase: "dc=x", GroupBase: "dc=x"}
 	identity := auth.Identity{Proof: authtest.Must(load(options)).Proof()}
