@@ -91,6 +91,7 @@ func TestProbeNamesAFixOnlyForTheCauseThatItCures(t *testing.T) {
 	plain := peers.Serve(t, new(memqueue.Broker).ServeConn)
 	runProbes(t, "hunter2", map[string]probeCase{
 		"expired server": {trusting(serve(ca.Issue(devca.Request{NotAfter: yesterday}), new(tls.Config))), 1, `server's certificate expired at \S+ renew it\n$`},
+		"respelled":      {trusting(serve(spelled(t, ca.Intermediate("team"), "team").Server(), new(tls.Config))), 1, `encoded in two ways`},
 		"no names":       {trusting(serve(ca.Issue(devca.Request{}), new(tls.Config))), 1, `no subjectAltName`},
 		"old version":    {trusting(serve(ca.Server(), &tls.Config{MinVersion: tls.VersionTLS10, MaxVersion: tls.VersionTLS11})), 1, `neither TLS 1.2 nor 1.3`},
 		"no suite":       {trusting(serve(ca.Server(), rsaOnly)), 1, `shares no cipher suite`},

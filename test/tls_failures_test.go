@@ -106,6 +106,8 @@ func TestATLSFailureIsLoggedWithItsOwnCause(t *testing.T) {
 	for name, failure := range map[string]tlsFailure{
 		"untrusted client": {good, showing(other.Client("alice")), `comes from "CN=other", which leads to no CA in TLS_CLIENT_CA`, ""},
 		"self-signed":      {good, showing(&other.Certificate), "is self-signed", ""},
+		"respelled root":   {good, showing(spelled(t, clients, "clients").Client("alice")), "encoded in two ways", "TLS_CLIENT_CA"},
+		"respelled issuer": {good, showing(spelled(t, clients.Intermediate("team"), "team").Client("alice")), "encoded in two ways", "TLS_CLIENT_CA"},
 		"name by SNI":      {misnamed, flags("-servername", "localhost"), `asked for the name "localhost"`, "trust"},
 		"TLS 1.1":          {good, flags("-tls1_1", "-cipher", "DEFAULT:@SECLEVEL=0"), "up to TLS 1.1", "TLS_MIN_VERSION"},
 		"curves":           {good, flags("-tls1_3", "-groups", "X448"), "no key exchange", ""},

@@ -142,18 +142,18 @@ func ExpiryWarnings(chain tls.Certificate, now time.Time) []string {
 			certificates = append(certificates, certificate)
 		}
 	}
-	return expiryWarnings(certificates, now)
+	return expiryWarnings(certificates, now, "renew it")
 }
 
-func expiryWarnings(certificates []*x509.Certificate, now time.Time) (warnings []string) {
+func expiryWarnings(certificates []*x509.Certificate, now time.Time, fix string) (warnings []string) {
 	for _, c := range certificates {
 		switch {
 		case now.After(c.NotAfter):
-			warnings = append(warnings, fmt.Sprintf("certificate %q expired at %s; renew it", subject(c), stamp(c.NotAfter)))
+			warnings = append(warnings, fmt.Sprintf("certificate %q expired at %s; %s", subject(c), stamp(c.NotAfter), fix))
 		case now.Before(c.NotBefore):
 			warnings = append(warnings, fmt.Sprintf("certificate %q is not valid until %s; check the clock", subject(c), stamp(c.NotBefore)))
 		case nearEnd(c.NotBefore, c.NotAfter, now):
-			warnings = append(warnings, fmt.Sprintf("certificate %q expires at %s; renew it", subject(c), stamp(c.NotAfter)))
+			warnings = append(warnings, fmt.Sprintf("certificate %q expires at %s; %s", subject(c), stamp(c.NotAfter), fix))
 		}
 	}
 	return warnings

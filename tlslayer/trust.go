@@ -178,7 +178,7 @@ func (l revocationList) stale(now time.Time) bool { return !l.next.IsZero() && n
 // Warnings is [ExpiryWarnings] for the authorities and their revocation lists. It also
 // names the certificates that were left out, and tells of a file that holds no authority.
 func (t *Trust) Warnings(now time.Time) []string {
-	warnings := expiryWarnings(t.authorities, now)
+	warnings := expiryWarnings(t.authorities, now, "replace it with its successor, or remove it")
 	for _, problem := range t.unreadable {
 		warnings = append(warnings, problem.Error()+", so it is left out and what it issued is not trusted")
 	}

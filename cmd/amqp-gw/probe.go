@@ -116,10 +116,11 @@ func (c probeCommand) tlsConfig(serverName string) (_ *tls.Config, err error) {
 			return nil, err
 		}
 	}
-	certificate, err := tlslayer.LoadKeyPair(c.Cert, c.Key, password)
+	certificate, warnings, err := tlslayer.LoadKeyPairWithWarnings(c.Cert, c.Key, password)
 	if err != nil {
 		return nil, err
 	}
+	printWarnings(warnings)
 	return tlslayer.ClientConfig(serverName, roots, &certificate), nil
 }
 

@@ -26,6 +26,8 @@ func ServerCertificateFix(err error, caOption, nameOption string) string {
 		return "the server's certificate has no subjectAltName, and its common name does not count; have it issued with one"
 	case errors.As(err, new(x509.HostnameError)):
 		return "use one of the certificate's names in " + nameOption
+	case errors.As(err, new(x509.UnknownAuthorityError)) && differsInEncoding(unverified.UnverifiedCertificates, nil):
+		return "the server's certificate " + encodingProblem
 	case errors.As(err, new(x509.UnknownAuthorityError)), errors.As(err, new(x509.SystemRootsError)):
 		return "name its CA with " + caOption + ", and have the server send any intermediates"
 	}

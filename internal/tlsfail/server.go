@@ -67,7 +67,7 @@ func (s *Server) words(err error) string {
 	alert := cmp.Or(Alert(err), s.alertInTheClear())
 	switch {
 	case isUnverified:
-		return clientCertificateProblem(unverified.UnverifiedCertificates[0], unverified.Err)
+		return s.clientCertificateProblem(unverified.UnverifiedCertificates, unverified.Err)
 	case alert != "":
 		return s.alertProblem(alert)
 	case IsHangUp(err) && !s.answered:
@@ -173,16 +173,23 @@ func outOfDate(leaf *x509.Certificate) string {
 	return ""
 }
 
-// certificate asks the configuration again what it presents under the client's server name. It returns an empty one for none.
-func (s *Server) certificate() *x509.Certificate {
-	hello := &tls.ClientHelloInfo{ServerName: s.secured.ConnectionState().ServerName, SupportedVersions: []uint16{tls.VersionTLS13}}
-	config := s.config
-	if config.GetConfigForClient != nil {
-		chosen, _ := config.GetConfigForClient(hello)
-		config = cmp.Or(chosen, config)
+// hello stands in for the client's, to ask the configuration again what it chose.
+func (s *Server) hello() *tls.ClientHelloInfo {
+	return &tls.ClientHelloInfo{ServerName: s.secured.ConnectionState().ServerName, SupportedVersions: []uint16{tls.VersionTLS13}}
+}
+
+func (s *Server) chosenConfig() *tls.Config {
+	if s.config.GetConfigForClient == nil {
+		return s.config
 	}
-	if config.GetCertificate != nil {
-		if certificate, _ := config.GetCertificate(hello); certificate != nil && certificate.Leaf != nil {
+	chosen, _ := s.config.GetConfigForClient(s.hello())
+	return cmp.Or(chosen, s.config)
+}
+
+// certificate returns the one for the client's server name, or an empty one.
+func (s *Server) certificate() *x509.Certificate {
+	if choose := s.chosenConfig().GetCertificate; choose != nil {
+		if certificate, _ := choose(s.hello()); certificate != nil && certificate.Leaf != nil {
 			return certificate.Leaf
 		}
 	}
@@ -235,7 +242,8 @@ func (s *Server) cipherProblem(suites []uint16) string {
 	return "the client offers no cipher suite that the gateway has; let it use TLS 1.3, or ECDHE with AES-GCM or ChaCha20"
 }
 
-func clientCertificateProblem(leaf *x509.Certificate, err error) string {
+func (s *Server) clientCertificateProblem(chain []*x509.Certificate, err error) string {
+	leaf := chain[0]
 	lead := fmt.Sprintf("the client's certificate %.200q ", leaf.Subject)
 	if problem := certificateProblem(leaf, err, "clientAuth"); problem != "" {
 		return lead + problem
@@ -243,6 +251,8 @@ func clientCertificateProblem(leaf *x509.Certificate, err error) string {
 	switch {
 	case !errors.As(err, new(x509.UnknownAuthorityError)):
 		return lead + "does not verify: " + err.Error()
+	case differsInEncoding(chain, s.chosenConfig().ClientCAs):
+		return lead + encodingProblem
 	case strings.Contains(err.Error(), "candidate authority"):
 		return lead + "has an issuer whose name is known, but whose key did not sign it; put the right certificate of that CA in TLS_CLIENT_CA"
 	case bytes.Equal(leaf.RawIssuer, leaf.RawSubject):
