@@ -116,7 +116,8 @@ func checkNegotiated(s tls.ConnectionState) error {
 
 // upgrade returns a WebSocket over conn, on which each write is one message.
 func upgrade(conn net.Conn) (net.Conn, error) {
-	over := &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) { return conn, nil }}
+	beneath := &gatherer{Conn: conn}
+	over := &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) { return beneath, nil }}
 	ws, response, err := websocket.Dial(context.Background(), "ws://localhost",
 		&websocket.DialOptions{HTTPClient: &http.Client{Transport: over}, Subprotocols: []string{"amqp"}})
 	if response != nil && response.Body != nil {
@@ -126,5 +127,34 @@ func upgrade(conn net.Conn) (net.Conn, error) {
 		conn.Close()
 		return nil, err
 	}
-	return websocket.NetConn(context.Background(), ws, websocket.MessageBinary), nil
+	return webSocket{websocket.NetConn(context.Background(), ws, websocket.MessageBinary), beneath}, nil
+}
+
+// A webSocket fills its TLS records as the other clients do. The library alone would write 4 KiB at a time.
+type webSocket struct {
+	net.Conn
+	beneath *gatherer
+}
+
+func (w webSocket) Write(p []byte) (int, error) {
+	w.beneath.gathering, w.beneath.held = true, w.beneath.held[:0]
+	n, err := w.Conn.Write(p)
+	if w.beneath.gathering = false; err == nil {
+		_, err = w.beneath.Write(w.beneath.held)
+	}
+	return n, err
+}
+
+type gatherer struct {
+	net.Conn
+	gathering bool
+	held      []byte
+}
+
+func (g *gatherer) Write(p []byte) (int, error) {
+	if !g.gathering {
+		return g.Conn.Write(p)
+	}
+	g.held = append(g.held, p...)
+	return len(p), nil
 }
