@@ -52,6 +52,12 @@ type records struct {
 }
 
 func (r *records) Read(p []byte) (int, error) {
+	// The rest of a long record comes in one read, where Peek would fetch it in many small ones.
+	if rest := min(r.left, len(p)); r.header == recordHeaderSize && rest >= readAhead && len(r.in) == 0 && !r.polled {
+		n, err := r.await(p[:rest])
+		r.passBody(n)
+		return n, err
+	}
 	if _, err := r.Peek(1); err != nil {
 		if r.freeing {
 			freePages(p)
@@ -70,12 +76,17 @@ func (r *records) Read(p []byte) (int, error) {
 		r.large = r.large || r.left > largeRecord
 		body := min(r.left, len(ready)-n)
 		n += body
-		if r.left -= body; r.left == 0 {
-			r.header = 0
-		}
+		r.passBody(body)
 	}
 	r.in = r.in[n:]
 	return copy(p, ready[:n]), nil
+}
+
+// passBody notes that n bytes of the current record's body have been read.
+func (r *records) passBody(n int) {
+	if r.left -= n; r.left == 0 {
+		r.header = 0
+	}
 }
 
 // SetWriteDeadline ignores the expired deadline that crypto/tls sets after
