@@ -26,5 +26,5 @@
 //
 // Status tells how a connection stands without reading from it, on either path (status.go).
 //
-// docs/performance.md says what each technique saves.
+// docs/architecture.md says what each technique saves.
 package stream
