@@ -7,6 +7,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 	"sync"
@@ -36,6 +37,10 @@ func NewDigest(key string, parts ...string) Digest {
 
 // cache holds the password checks that are in flight, so that identical logins share one,
 // and those that succeeded lately.
+//
+// A wrong password counts toward the back-off only once it has been checked. If the right one were
+// answered at once meanwhile, a client could guess without limit, by never waiting for a check. So
+// the cache does not answer an address that has another password of that user unchecked.
 type cache struct {
 	keep time.Duration
 
@@ -47,7 +52,8 @@ type cache struct {
 // check is one question to a source.
 type check struct {
 	user   string
-	digest Digest // of the user and password
+	digest Digest     // of the user and password
+	from   netip.Addr // of the client that runs it
 	done   chan struct{}
 
 	// The client that runs the check sets these before done is closed.
@@ -56,7 +62,11 @@ type check struct {
 	abandoned bool // that client gave up, which says nothing about the password
 
 	expiry *time.Timer // nil until it is cached; guarded by cache.mu
+	// guessers left another password of this user unchecked. Beyond maxGuessers, everybody counts as one. Guarded likewise.
+	guessers []netip.Addr
 }
+
+const maxGuessers = 16
 
 // localPart leaves any realm out, so that all spellings of an account can be forgotten together.
 func localPart(user string) string {
@@ -68,7 +78,7 @@ func localPart(user string) string {
 func (c *cache) get(ctx context.Context, peer Peer, user, password string, ask func() (Login, error)) (Login, error) {
 	digest := NewDigest(ProcessKey, user, password)
 	for {
-		k, ours := c.join(user, digest)
+		k, ours := c.join(user, digest, peer.Address)
 		if ours {
 			defer c.finish(k)
 			k.login, k.err = ask()
@@ -108,17 +118,25 @@ func (k *check) wait(ctx context.Context, peer Peer) error {
 }
 
 // join returns the check that answers for a password. If it is ours, we must run and finish it.
-func (c *cache) join(user string, digest Digest) (k *check, ours bool) {
+func (c *cache) join(user string, digest Digest, from netip.Addr) (k *check, ours bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	key := localPart(user)
+	isSame := func(k *check) bool { return hmac.Equal(k.digest[:], digest[:]) }
+	guessing := slices.ContainsFunc(c.checks[key], func(k *check) bool {
+		return k.expiry == nil && k.user == user && k.from == from && !isSame(k)
+	})
 	for _, k := range c.checks[key] {
-		// The timer that removes an expired check may be late.
-		if hmac.Equal(k.digest[:], digest[:]) && (k.expiry == nil || c.timeLeft(k) > 0) {
+		switch {
+		case !isSame(k):
+		case k.expiry == nil && k.from == from:
+			return k, false
+		case guessing || len(k.guessers) > maxGuessers || slices.Contains(k.guessers, from):
+		case k.expiry == nil || c.timeLeft(k) > 0: // The timer that removes an expired check may be late.
 			return k, false
 		}
 	}
-	k = &check{user: user, digest: digest, done: make(chan struct{}), abandoned: true} // A panic leaves it abandoned.
+	k = &check{user: user, digest: digest, from: from, done: make(chan struct{}), abandoned: true} // A panic leaves it abandoned.
 	c.checks[key] = append(c.checks[key], k)
 	return k, true
 }
@@ -148,6 +166,13 @@ func (c *cache) finish(k *check) {
 		c.remove(key, func(other *check) bool {
 			return other.expiry != nil && other.user == k.user && other.login.old == k.login.old
 		})
+	}
+	if k.err != nil && !errors.Is(k.err, ErrDenied) {
+		for _, other := range c.checks[key] {
+			if other.user == k.user && other.digest != k.digest && len(other.guessers) <= maxGuessers && !slices.Contains(other.guessers, k.from) {
+				other.guessers = append(other.guessers, k.from)
+			}
+		}
 	}
 	limit := maxCached
 	if k.login.Credential != nil {

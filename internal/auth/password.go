@@ -55,7 +55,7 @@ func (a *Authenticator) askSource(ctx context.Context, peer Peer, user, password
 	if o.Directory == nil {
 		return inTurn(ctx, o.Users, hashingOverload, peer, user, password)
 	}
-	floor := time.After(slowestDenial)
+	began := time.Now()
 	if o.usersOwn(user) {
 		login, err = inTurn(ctx, o.Users, hashingOverload, peer, user, password)
 	} else if login, err = inTurn(ctx, o.Directory, directoryOverload, peer, user, password); err == nil {
@@ -67,14 +67,22 @@ func (a *Authenticator) askSource(ctx context.Context, peer Peer, user, password
 	}
 	switch {
 	case errors.Is(err, ErrDenied):
-		select {
-		case <-floor:
-		case <-ctx.Done():
-		}
+		a.DelayDenial(ctx, began)
 	case err != nil && !gaveUp(err) && !errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrMisconfigured):
 		err = fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
 	return login, err
+}
+
+// DelayDenial returns when a password whose check began at that time would be denied at the earliest.
+func (a *Authenticator) DelayDenial(ctx context.Context, began time.Time) {
+	if a.options.Directory == nil {
+		return
+	}
+	select {
+	case <-time.After(time.Until(began.Add(slowestDenial))):
+	case <-ctx.Done():
+	}
 }
 
 // fromDirectory checks what a directory has said of an account.

@@ -66,6 +66,40 @@ func TestCache(t *testing.T) {
 	})
 }
 
+func TestTheCacheDoesNotAnswerAClientThatLeavesGuessesUnchecked(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d := &authtest.Directory{Delay: time.Second}
+		a := authtest.Route(auth.Options{Directory: d, Cache: time.Hour})
+		try := func(peer auth.Peer, password string, patience time.Duration) bool {
+			ctx, cancel := context.WithTimeout(t.Context(), patience)
+			defer cancel()
+			_, err := authtest.LogIn(ctx, a, "PLAIN", peer, "\x00bob\x00"+password, nil)
+			return err == nil
+		}
+		cached := func(peer auth.Peer) bool { return try(peer, "secret", time.Millisecond) }
+		guesser := auth.Peer{}
+		if !try(authtest.Bystander, "secret", time.Minute) || !cached(guesser) {
+			t.Fatal("the password is not cached")
+		}
+
+		var guess sync.WaitGroup
+		guess.Go(func() { try(guesser, "wrong", time.Minute) })
+		if synctest.Wait(); cached(guesser) || !cached(authtest.Bystander) {
+			t.Error("while a guess is checked, the cache must answer everybody else")
+		}
+		if guess.Wait(); !cached(guesser) {
+			t.Error("the back-off has counted that guess, so it need not be held against the address")
+		}
+
+		if try(guesser, "wrong", time.Millisecond); cached(guesser) || !cached(authtest.Bystander) {
+			t.Error("after a guess that was never checked, the cache must answer everybody else")
+		}
+		if !try(guesser, "secret", time.Minute) || !cached(guesser) {
+			t.Error("a login that waited for its check must clear the address")
+		}
+	})
+}
+
 func TestAttemptsInFlightMerge(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		d := &authtest.Directory{Delay: time.Second}

@@ -55,9 +55,6 @@ func (g *Gateway) serve(ctx context.Context, id uint64, conn transport.Conn, tic
 	result, err := handshake.Run(bounded, handshake.Setup{Table: table, Fleet: g.fleet, Ticket: ticket}, conn)
 	if err == nil && ticket.Authenticated() && keepSocket() && result.Keep() {
 		g.startSession(id, table, &result, ticket)
-		if s := g.sessions.get(id); s != nil {
-			g.noteOldPassword(s)
-		}
 		return true
 	}
 	result.Release()

@@ -56,6 +56,7 @@ func (g *Gateway) startSession(id uint64, table *route.Table, result *handshake.
 	} else if g.table.Load() != table {
 		g.recheckNew(s)
 	}
+	g.noteOldPassword(s)
 	s.backend.Start(func(result tunnel.Result) { g.endSession(s, result) })
 }
 

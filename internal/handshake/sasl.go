@@ -168,6 +168,7 @@ func logIn(ctx context.Context, backoff *fleet.Fleet, r *route.Route, conn trans
 	if err := awaitBackoff(ctx, backoff, r, conn.Source.Addr(), account); err != nil {
 		return l, err
 	}
+	began := time.Now()
 	if r.Auth != nil {
 		if l.Login, err = attempt.Verify(ctx, talk.challenge); err == nil {
 			l.checked = time.Now()
@@ -175,5 +176,9 @@ func logIn(ctx context.Context, backoff *fleet.Fleet, r *route.Route, conn trans
 	} else {
 		l.Login, l.broker, err = relay(ctx, r, conn, l.claimed, toBroker.first, talk.challenge)
 	}
-	return l, recordAttempt(ctx, backoff, r, conn.Source.Addr(), account, err)
+	verdict := recordAttempt(ctx, backoff, r, conn.Source.Addr(), account, err)
+	if err == nil && verdict != nil && r.Auth != nil { // A right password that the back-off refuses must take as long as a wrong one.
+		r.Auth.DelayDenial(ctx, began)
+	}
+	return l, verdict
 }
