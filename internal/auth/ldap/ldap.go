@@ -32,11 +32,10 @@ const (
 // Directory is an auth.Directory that searches for the user's entry and binds as it, always over verified TLS.
 type Directory struct {
 	auth.Replicas
-	options     config.LDAP
-	servers     []server
-	preferred   atomic.Int64 // the server that answered last
-	connections chan struct{}
-	queue       *auth.Queue
+	options   config.LDAP
+	servers   []server
+	preferred atomic.Int64 // the server that answered last
+	queue     *auth.Queue
 
 	spellings         spellings
 	forest            atomic.Pointer[forest] // nil until a login has needed it
@@ -57,7 +56,7 @@ func New(l *loader.Loader, o config.LDAP) *Directory {
 	o.GroupFilter = cmp.Or(o.GroupFilter, defaultGroupFilter)
 	o.GroupAttribute = cmp.Or(o.GroupAttribute, "cn")
 	o.Timeout = cmp.Or(o.Timeout, 4*time.Second)
-	d := &Directory{options: o, connections: make(chan struct{}, maxConnections), queue: auth.NewQueue(maxConnections)}
+	d := &Directory{options: o, queue: auth.NewQueue(maxConnections)}
 	d.URLs, d.Scope = o.URLs, []string{o.UserBase, o.UserFilter, o.NameAttribute, o.GroupBase, o.GroupFilter, o.GroupAttribute, strconv.FormatBool(o.NestedGroups)}
 
 	roots := l.Trust(setting.LDAPCA, o.CA)
@@ -128,12 +127,6 @@ func (d *Directory) Queue() *auth.Queue { return d.queue }
 func (d *Directory) CheckPassword(ctx context.Context, user, password string) (auth.Login, error) {
 	if password == "" { // servers take that for an anonymous bind, and say yes (RFC 4513 section 5.1.2)
 		return auth.Login{}, auth.Denied("the password is empty")
-	}
-	select {
-	case d.connections <- struct{}{}:
-		defer func() { <-d.connections }()
-	case <-ctx.Done():
-		return auth.Login{}, fmt.Errorf("%w: all %d LDAP connections are busy: %w", auth.ErrUnavailable, maxConnections, ctx.Err())
 	}
 	var failure error
 	first := int(d.preferred.Load())

@@ -80,14 +80,6 @@ func TestSilentLDAPServers(t *testing.T) {
 		l := authtest.Must(load(config.LDAP{URLs: []string{scheme + silentServer(t)}, UserBase: "dc=x", Timeout: 50 * time.Millisecond}))
 		_, err := l.CheckPassword(t.Context(), "alice", "secret")
 		authtest.WantFailure(t, err, auth.ErrUnavailable, "no answer in time")
-
-		for range maxConnections {
-			l.connections <- struct{}{}
-		}
-		ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
-		_, err = l.CheckPassword(ctx, "alice", "secret")
-		cancel()
-		authtest.WantFailure(t, err, auth.ErrUnavailable, "connections are busy")
 	}
 }
 
