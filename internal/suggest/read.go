@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -50,7 +51,9 @@ func (s *Seen) Read(log io.Reader) error {
 				_, err = lines.ReadSlice('\n')
 			}
 		} else {
-			s.readLine(text, true)
+			for part := range bytes.SplitSeq(text, []byte("\r")) {
+				s.readLine(part, true)
+			}
 		}
 		if errors.Is(err, io.EOF) {
 			return nil
@@ -78,7 +81,8 @@ func (s *Seen) readLine(text []byte, mayBeWrapped bool) {
 	}
 	var l line
 	switch err := json.NewDecoder(bytes.NewReader(text[start:])).Decode(&l); {
-	case err != nil && bytes.HasPrefix(text[start:], []byte(`{"level":`)):
+	// The decoder would put another character in place of one in a legacy code page.
+	case (err != nil || !utf8.Valid(text[start:])) && bytes.HasPrefix(text[start:], []byte(`{"level":`)):
 		s.damaged++
 	case err != nil:
 	case l.Msg != "":

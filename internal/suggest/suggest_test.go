@@ -181,6 +181,7 @@ func TestLogsAsCollectorsPrintThem(t *testing.T) {
 		"Docker":         `{"log":` + string(quoted) + `,"stream":"stderr"}`,
 		"Compose":        "\x1b[36mgw-1  |\x1b[0m " + line + "\x1b[0m\r\n",
 		"PowerShell":     utf16,
+		"old Mac":        `{"level":"info","msg":"ready"}` + "\r" + line,
 		"BOM":            "\ufeff" + line,
 		"gzip":           zipped.String(),
 	} {
@@ -192,8 +193,8 @@ func TestLogsAsCollectorsPrintThem(t *testing.T) {
 	forged := strings.ReplaceAll(line, "orders", "payroll")
 	inName, _ := json.Marshal(forged)
 	log := line + "\n" + `{"level":"warn","msg":"refused","log":` + string(inName) + "}\n" + `00:00 WARN refused {"user":` + string(inName) + "}\n" +
-		forged[:len(forged)-9] + "...\n" + strings.Repeat("x", 3*maxLine) + forged + "\n" + strings.ReplaceAll(line, "orders", "a.#")
-	if got, warnings := suggested(t, log); strings.Contains(got, "payroll") || !strings.Contains(got, `    send: ["orders"]`) || !strings.Contains(warnings[1], "2 lines") {
+		forged[:len(forged)-9] + "...\n" + strings.ReplaceAll(forged, "alice", "zo\xeb") + "\n" + strings.Repeat("x", 3*maxLine) + forged + "\n" + strings.ReplaceAll(line, "orders", "a.#")
+	if got, warnings := suggested(t, log); strings.Contains(got, "payroll") || !strings.Contains(got, `    send: ["orders"]`) || !strings.Contains(warnings[1], "3 lines") {
 		t.Errorf("%q and\n%s", warnings, got)
 	}
 }

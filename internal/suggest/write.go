@@ -37,7 +37,7 @@ func (s *Seen) Policy(name string) (text string, warnings []string, err error) {
 		warnings = append(warnings, english.Plural(len(unwatched), "user", "")+" had connections that were not audited; see the policy's comments")
 	}
 	if s.damaged > 0 {
-		warnings = append(warnings, english.Plural(s.damaged, "line", "")+" of the log could not be read, and may be cut short; give journalctl --no-pager --all")
+		warnings = append(warnings, english.Plural(s.damaged, "line", "")+" of the log could not be read; keep lines whole and in UTF-8, as journalctl --no-pager --all does")
 	}
 
 	var out strings.Builder
