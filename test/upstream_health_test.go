@@ -46,7 +46,7 @@ func TestTheServiceAccountIsReplacedWhileTrafficFlows(t *testing.T) {
 	userFile, passwordFile := peers.WriteFile(t, "user", first+"\n"), peers.WriteFile(t, "password", peers.Password(first)+"\n")
 	g := peers.StartGateway(t, peers.Settings{
 		"UPSTREAM": rabbit.URL, "UPSTREAM_USER_FILE": userFile, "UPSTREAM_PASSWORD_FILE": passwordFile, "USERS_FILE": wire.UsersFile(t, "alice"),
-		"ADMIN": "127.0.0.1:0", "UPSTREAM_HEALTH_INTERVAL": "200ms", "DRAIN_GRACE": "0", "HANDSHAKE_TIMEOUT": "1m",
+		"ADMIN": "127.0.0.1:0", "UPSTREAM_HEALTH_INTERVAL": "200ms", "DRAIN_GRACE": "0", "HANDSHAKE_TIMEOUT": "1m", "UPSTREAM_CONNECT_TIMEOUT": "1m",
 	})
 	write := func(path, text string) {
 		if err := os.WriteFile(path, []byte(text+"\n"), 0o600); err != nil {
@@ -122,7 +122,7 @@ func TestARefusedServiceLoginCountsWithoutChecks(t *testing.T) {
 	refuses, admits := wire.StartBroker(t, "bob"), wire.StartBroker(t, "service")
 	g := peers.StartGateway(t, peers.Settings{
 		"UPSTREAM": refuses.URL + "," + admits.URL, "UPSTREAM_USER": "service", "UPSTREAM_PASSWORD": peers.Password("service"),
-		"USERS_FILE": wire.UsersFile(t, "alice"), "UPSTREAM_HEALTH_INTERVAL": "0",
+		"USERS_FILE": wire.UsersFile(t, "alice"), "UPSTREAM_HEALTH_INTERVAL": "0", "HANDSHAKE_TIMEOUT": "1m", "UPSTREAM_CONNECT_TIMEOUT": "1m",
 	})
 	for range 3 {
 		wire.DialTLS(t, g).Enter("alice").Close()
@@ -154,7 +154,7 @@ func TestEachAddressOfANameIsABroker(t *testing.T) {
 	url, address, admin := fmt.Sprintf("amqp://brokers.test:%d", port), peers.FreeAddress(t), peers.FreeAddress(t)
 	g := peers.StartCommand(t, dns.Command(t, peers.Settings{
 		"LISTEN": "amqp://" + address, "ALLOW_PLAINTEXT": "true", "ADMIN": admin, "DRAIN_GRACE": "0",
-		"UPSTREAM": url, "UPSTREAM_BALANCE": "least-connections", "UPSTREAM_HEALTH_INTERVAL": "200ms",
+		"UPSTREAM": url, "UPSTREAM_BALANCE": "least-connections", "UPSTREAM_HEALTH_INTERVAL": "200ms", "UPSTREAM_CONNECT_TIMEOUT": "1m",
 	}, "serve"))
 	g.WaitLog(t, "ready")
 	addressUp := func(ip string, value int) string {
