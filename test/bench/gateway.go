@@ -39,7 +39,7 @@ func (t *trial) gatewayCommand(s site) *exec.Cmd {
 	}
 	maps.Copy(settings, t.settings)
 	cmd := peers.Command(t, settings, "serve")
-	cmd.Path = cmp.Or(t.binary, cmd.Path)
+	cmd.Path = cmp.Or(t.binary, t.keptForProfile(cmd.Path))
 	return cmd
 }
 

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -37,3 +38,19 @@ func (t *trial) startProfile() (stop func()) {
 }
 
 const samplesPerSecond = 5000
+
+// keptForProfile returns a copy of a temporary binary that lasts as long as the profiles, since perf reads its symbols only later.
+func (t *trial) keptForProfile(binary string) string {
+	if t.profiles == "" {
+		return binary
+	}
+	kept, err := filepath.Abs(filepath.Join(t.profiles, "amqp-gw"))
+	check(t, err)
+	content, err := os.ReadFile(binary)
+	check(t, err)
+	if earlier, _ := os.ReadFile(kept); !bytes.Equal(earlier, content) {
+		check(t, os.MkdirAll(t.profiles, 0o750))
+		check(t, os.WriteFile(kept, content, 0o700))
+	}
+	return kept
+}
