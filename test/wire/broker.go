@@ -53,7 +53,8 @@ func UsersFile(t testing.TB, users ...string) string {
 	t.Helper()
 	path := peers.WriteFile(t, "users", "")
 	for _, user := range users {
-		if result := peers.Run(t, nil, peers.Password(user), "user", "add", "--file", path, user); result.ExitCode != 0 {
+		// Under the race detector on a busy machine, the usual cost could outlast a handshake.
+		if result := peers.Run(t, nil, peers.Password(user), "user", "add", "--cost", "4", "--file", path, user); result.ExitCode != 0 {
 			t.Fatal(result.Stderr)
 		}
 	}
