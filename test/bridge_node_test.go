@@ -284,6 +284,26 @@ func TestThePolicyHoldsAtTheSacredNode(t *testing.T) {
 	}
 }
 
+func TestTheSacredNodeIsAuditedLoggedAndPreviewed(t *testing.T) {
+	t.Parallel()
+	file := peers.WriteFile(t, "policy.yaml", "rules: [{name: replies, receive: [replies], max_message_size: 10}]")
+	g := startBridged(t, nil, "alice").nodeGateway(t, peers.Settings{"POLICY_FILE": file, "POLICY_MODE": "audit", "ADMIN": "127.0.0.1:0"})
+	alice := peers.GoAMQP.MustConnect(t, g.Dial("alice", "pw"))
+	askSacred(t, alice, infoXML, "200")
+	askSacred(t, alice, infoXML, "200")
+	g.WaitLog(t, "would deny", "kind", "send", "node", "$sacred")
+	g.WaitLog(t, "would deny", "kind", "message_size")
+	suggested := peers.WriteFile(t, "suggested.yaml", peers.Run(t, nil, g.Output(), "policy", "suggest").Stdout)
+	for path, want := range map[string]int{file: 1, suggested: 0} {
+		if got := peers.Run(t, nil, "", "policy", "preview", path, "--admin", g.Admin); got.ExitCode != want {
+			t.Errorf("the preview of %s gives %+v", path, got)
+		}
+	}
+	alice.Close()
+	g.WaitLog(t, "detached", "node", "$sacred", "messages", "2")
+	g.WaitLog(t, "detached", "node", "replies", "messages", "2", "rule", "replies")
+}
+
 func TestAPasswordChangedOverAMQPLeavesTheCacheAtOnce(t *testing.T) {
 	t.Parallel()
 	server, broker := startBridged(t, nil, "alice"), wire.StartBroker(t)
