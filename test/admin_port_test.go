@@ -100,6 +100,7 @@ func TestAdminMetrics(t *testing.T) {
 		`amqp_gw_denials_total{kind="send",route="default"} 0`,
 		`amqp_gw_reloads_total{result="failed"} 0`,
 		`amqp_gw_certificate_expiry_timestamp_seconds{route="default",`,
+		`amqp_gw_build_info{goversion="go1.`,
 		`go_goroutines `)
 	g.WaitLog(t, "refused", "kind", "protocol")
 	if later := series(); !slices.Equal(later, atStart) {

@@ -19,9 +19,17 @@ import (
 	"github.com/amqp-gw/amqp-gw/test/peers"
 )
 
-// check returns what the binary finds wrong with the example, or "".
-func (e example) check(t *testing.T) string {
+// check returns what the binary or a schema finds wrong with the example, or "".
+func (e example) check(t *testing.T) (problem string) {
 	t.Helper()
+	for kind, text := range map[string]string{"policy": e.policy, "settings": e.yaml} {
+		if text == "" {
+			continue
+		}
+		if err := fitsSchema(t, kind, text); err != nil {
+			defer func() { problem = cmp.Or(problem, err.Error()) }() // The binary's own words come first.
+		}
+	}
 	env, args := peers.Settings{}, []string{"check"}
 	if e.policy != "" {
 		args = []string{"policy", "check", peers.WriteFile(t, "policy.yaml", e.policy)}

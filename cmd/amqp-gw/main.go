@@ -18,6 +18,9 @@ const (
 )
 
 type commands struct {
+	Settings    settingsFlags    `embed:""`
+	ShowVersion kong.VersionFlag `name:"version" help:"Print the version."`
+
 	Serve       serveCommand       `cmd:"" help:"Run the gateway."`
 	Check       checkCommand       `cmd:"" help:"Validate the settings and the files that they name, without the network."`
 	Connections connectionsCommand `cmd:"" help:"List or close the connections of a running gateway."`
@@ -27,6 +30,21 @@ type commands struct {
 	User        userCommand        `cmd:"" help:"Manage the accounts in a users file."`
 	Sacred      sacredCommand      `cmd:"" help:"Run or use a SACRED credential server."`
 	Version     versionCommand     `cmd:"" help:"Print the version."`
+	Completion  completionCommand  `cmd:"" help:"Print the script with which a shell completes commands and flags."`
+	Help        helpCommand        `cmd:"" help:"Show the help for a command."`
+
+	CompleteWords completeWordsCommand `cmd:"" hidden:""`
+}
+
+type helpCommand struct {
+	Command []string `arg:"" optional:"" help:"The command, such as: policy check."`
+}
+
+func (c helpCommand) Run(k *kong.Context) error {
+	if _, err := k.Kong.Parse(append(c.Command, "--help")); err != nil {
+		return usageError(err.Error())
+	}
+	return nil
 }
 
 // usageError is wrong usage that only a command itself can see.
@@ -43,15 +61,19 @@ func main() {
 func run(ctx context.Context, args []string) int {
 	parser := kong.Must(&commands{},
 		kong.Name("amqp-gw"),
-		kong.Description("An AMQP 1.0 security gateway. Settings come from AMQP_GW_* variables: see docs/settings.md."),
+		kong.Description("An AMQP 1.0 security gateway. To try it, run: amqp-gw demo. To set it up, start with: amqp-gw help serve."),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true}),
+		kong.Vars{"version": versionLine()},
 		kong.BindTo(ctx, (*context.Context)(nil)),
 	)
+	if len(args) == 0 {
+		args = []string{"--help"}
+	}
 	command, err := parser.Parse(args)
-	if err != nil {
-		err = usageError(err.Error())
-	} else {
+	if err == nil {
 		err = command.Run()
+	} else if !errors.As(err, new(failure)) {
+		err = usageError(err.Error())
 	}
 	if err == nil {
 		return 0

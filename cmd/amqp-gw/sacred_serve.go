@@ -55,7 +55,7 @@ func (sacredServeCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return settings.Origin.Problem(setting.SacredListen, err)
 	}
-	stopAdmin, err := admin.StartSacred(settings, admin.Sacred{Server: server, TLS: certificate.current.Load, ReloadFailed: certificate.failed.Load}, log)
+	stopAdmin, err := admin.StartSacred(settings, admin.Sacred{Server: server, TLS: certificate.current.Load, ReloadFailed: certificate.failed.Load}, version(), log)
 	if err != nil {
 		return errors.Join(err, listener.Close())
 	}

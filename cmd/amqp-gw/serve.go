@@ -14,6 +14,22 @@ import (
 
 type serveCommand struct{}
 
+func (serveCommand) Help() string {
+	return `A setting is a variable, or a key of the --config file, such as tls_cert. A first run needs these three:
+
+    AMQP_GW_UPSTREAM      The broker, such as amqp://localhost:5672
+    AMQP_GW_TLS_CERT      The certificate that clients see, with its chain
+    AMQP_GW_TLS_KEY       Its key
+
+Clients then connect to amqps on port 5671, and the broker checks their logins. These are the usual next ones:
+
+    AMQP_GW_LISTEN        Other ports, such as amqps://:5671,wss://:443
+    AMQP_GW_USERS_FILE    Accounts at the gateway, made by: amqp-gw user add
+    AMQP_GW_POLICY_FILE   Who may use which address
+
+docs/settings.md lists them all, and amqp-gw check reports what is missing or wrong.`
+}
+
 func (serveCommand) Run(ctx context.Context) error {
 	files := filewatch.New()
 

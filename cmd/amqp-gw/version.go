@@ -9,8 +9,12 @@ import (
 type versionCommand struct{}
 
 func (versionCommand) Run() error {
-	_, err := fmt.Println("amqp-gw", version(), runtime.Version(), runtime.GOOS+"/"+runtime.GOARCH)
+	_, err := fmt.Println(versionLine())
 	return err
+}
+
+func versionLine() string {
+	return fmt.Sprintf("amqp-gw %s %s %s/%s", version(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
 }
 
 func version() string {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"runtime"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -42,9 +43,13 @@ func open(settings *config.Config, log *zap.Logger) (net.Listener, error) {
 
 // probes are the three routes that answer anybody, under any Host.
 // Anybody may thus read the reason that ready gives.
-func probes(ready func() error, metrics prometheus.Gatherer, log *zap.Logger) *http.ServeMux {
+func probes(ready func() error, metrics prometheus.Gatherer, version string, log *zap.Logger) *http.ServeMux {
 	process := prometheus.NewRegistry()
 	process.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	process.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{
+		Name: "amqp_gw_build_info", Help: "Always 1. Its labels name the build.",
+		ConstLabels: prometheus.Labels{"version": version, "goversion": runtime.Version()},
+	}, func() float64 { return 1 }))
 
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })

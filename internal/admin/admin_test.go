@@ -76,7 +76,7 @@ func TestTakenDefaultPortIsOnlyAWarning(t *testing.T) {
 	defer occupant.Close()
 	core, logs := observer.New(zap.WarnLevel)
 	settings := &config.Config{Admin: config.Admin{Address: occupant.Listener.Addr().String()}} // with no origin, as a default has
-	stop, err := StartSacred(settings, Sacred{}, zap.New(core))
+	stop, err := StartSacred(settings, Sacred{}, "v1.2.3", zap.New(core))
 	stop()
 	if err != nil || logs.FilterMessageSnippet("set ADMIN").Len() != 1 {
 		t.Errorf("got %v and %v", err, logs.All())

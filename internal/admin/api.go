@@ -19,7 +19,7 @@ func StartGateway(settings *config.Config, g *gateway.Gateway, version string, l
 		return func() {}, err
 	}
 	a := &api{gateway: g, bound: socket.Addr(), version: version, started: time.Now(), log: log}
-	mux := probes(g.Ready, g.Metrics(), log)
+	mux := probes(g.Ready, g.Metrics(), version, log)
 	mux.Handle("GET /{$}", a.guard(func(w http.ResponseWriter, _ *http.Request) { servePage(w, http.StatusOK) }))
 	mux.HandleFunc("GET /page/{name}", serveScript)
 	mux.Handle("GET /api/status", a.guard(a.status))

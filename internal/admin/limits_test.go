@@ -41,7 +41,7 @@ func (m slowMetrics) Collect(chan<- prometheus.Metric) { time.Sleep(time.Duratio
 func serveInMemory(t *testing.T, scrapeTakes time.Duration) (dial func() net.Conn) {
 	port, registry := make(memoryPort), prometheus.NewRegistry()
 	registry.MustRegister(slowMetrics(scrapeTakes))
-	stop := serve(port, probes(func() error { return nil }, registry, zap.NewNop()), zap.NewNop())
+	stop := serve(port, probes(func() error { return nil }, registry, "", zap.NewNop()), zap.NewNop())
 	t.Cleanup(func() { stop(); time.Sleep(scrapeTakes + time.Second) })
 	return func() net.Conn {
 		near, far := net.Pipe()

@@ -25,7 +25,7 @@ type Sacred struct {
 }
 
 // StartSacred serves a SACRED server's health and metrics at ADMIN, until stop is called.
-func StartSacred(settings *config.Config, s Sacred, log *zap.Logger) (stop func(), err error) {
+func StartSacred(settings *config.Config, s Sacred, version string, log *zap.Logger) (stop func(), err error) {
 	socket, err := open(settings, log)
 	if socket == nil {
 		return func() {}, err
@@ -33,7 +33,7 @@ func StartSacred(settings *config.Config, s Sacred, log *zap.Logger) (stop func(
 	view := &sacredView{Sacred: s, log: log}
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(view)
-	return serve(socket, probes(view.ready, registry, log), log), nil
+	return serve(socket, probes(view.ready, registry, version, log), log), nil
 }
 
 type sacredView struct {
