@@ -13,6 +13,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/loader"
 	"github.com/amqp-gw/amqp-gw/internal/route"
 	"github.com/amqp-gw/amqp-gw/internal/sacred"
+	"github.com/amqp-gw/amqp-gw/internal/textfile"
 )
 
 type checkCommand struct {
@@ -84,6 +85,10 @@ func check() (result checkResult) {
 	}
 	if hasStore {
 		result.checkSacredServer(settings)
+	}
+	for _, path := range textfile.OnlyForRoot(string(settings.File), settings.Files) {
+		result.Warnings = append(result.Warnings, path+": only root can read it, and the settings file belongs to a service's group; "+
+			"give it that group and the mode 640")
 	}
 	return result
 }

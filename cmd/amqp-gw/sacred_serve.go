@@ -68,6 +68,7 @@ func (sacredServeCommand) Run(ctx context.Context) error {
 		zap.String("dialect", settings.SacredServer.Dialect), zap.Bool("certificate_logins", certificateLogins(settings) != ""))
 	defer log.Info("stopped")
 	go tendMemory(ctx)
+	notifyReady(ctx, log)
 	return server.Serve(ctx, listener)
 }
 

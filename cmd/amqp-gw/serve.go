@@ -57,6 +57,7 @@ func (serveCommand) Run(ctx context.Context) error {
 	defer stopAdmin() // after the drain, through which /readyz says why it fails
 	go tendMemory(ctx)
 	log.Info("ready")
+	notifyReady(ctx, log)
 
 	files.Run(ctx, func() []string {
 		next, err := config.Load(os.Environ())

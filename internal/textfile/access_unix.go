@@ -6,7 +6,6 @@ import (
 	"errors"
 	"io/fs"
 	"os"
-	"syscall"
 )
 
 // keepAccess lets the gateway still read a file that root has replaced: it keeps the owner,
@@ -14,17 +13,14 @@ import (
 func keepAccess(file *os.File, oldPath string) error {
 	old, err := os.Stat(oldPath)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil
+		return shareWithFolder(file)
 	}
 	if err != nil {
 		return err
 	}
-	owner, ok := old.Sys().(*syscall.Stat_t)
-	if !ok {
-		return nil
-	}
+	uid, gid := idsOf(old)
 	if old.Mode().Perm()&0o047 != 0o040 {
-		return file.Chown(int(owner.Uid), -1)
+		return file.Chown(uid, -1)
 	}
-	return errors.Join(file.Chown(int(owner.Uid), int(owner.Gid)), file.Chmod(0o640))
+	return errors.Join(file.Chown(uid, gid), file.Chmod(0o640))
 }

@@ -13,6 +13,7 @@ const (
 	// Private gives the file to the caller alone.
 	Private Access = iota
 	// KeepOwner is like Private, but keeps the old file's owner and its group's right to read.
+	// A new file that root makes goes to the account for which its folder was set up.
 	KeepOwner
 )
 
