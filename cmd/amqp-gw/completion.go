@@ -45,7 +45,9 @@ func (c completeWordsCommand) Run(k *kong.Context) error {
 	last := len(c.Words) - 1
 	for _, word := range candidates(k.Model.Node, c.Words[:last], strings.HasPrefix(c.Words[last], "-")) {
 		if strings.HasPrefix(word, c.Words[last]) {
-			fmt.Println(word)
+			if _, err := fmt.Println(word); err != nil {
+				return err
+			}
 		}
 	}
 	return nil

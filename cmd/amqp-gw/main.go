@@ -41,7 +41,7 @@ type helpCommand struct {
 }
 
 func (c helpCommand) Run(k *kong.Context) error {
-	if _, err := k.Kong.Parse(append(c.Command, "--help")); err != nil {
+	if _, err := k.Parse(append(c.Command, "--help")); err != nil {
 		return usageError(err.Error())
 	}
 	return nil
