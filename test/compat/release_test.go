@@ -1,6 +1,6 @@
 //go:build unix
 
-// Package release holds today's code to what each release offered: its Go API, commands, settings,
+// Package compat holds today's code to what each release offered: its Go API, commands, settings,
 // HTTP routes, metrics and log fields, and the files that it wrote.
 //
 // An observer runs a binary and returns facts about it, each a line of text. Recording a release
@@ -8,10 +8,10 @@
 // testdata/releases. The tests run the same observers against today's binary, and fail for each
 // fact that is gone. New facts are welcome. To record a release:
 //
-//	go test ./test/release -record COMMIT
+//	go test ./test/compat -record COMMIT
 //
 // Earlier releases stay, because both promises hold for all of them.
-package release
+package compat
 
 import (
 	"bytes"
