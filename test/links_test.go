@@ -19,7 +19,8 @@ func TestLinksResolve(t *testing.T) {
 	repository := os.DirFS(peers.Root(t))
 	top, _ := fs.Glob(repository, "*.md")
 	manual, _ := fs.Glob(repository, "docs/*.md")
-	if len(manual) == 0 {
+	guides, _ := fs.Glob(repository, "docs/guides/*.md")
+	if manual = append(manual, guides...); len(manual) == 0 {
 		t.Fatal("found no pages")
 	}
 	for _, page := range append(top, manual...) {
