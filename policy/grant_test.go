@@ -176,7 +176,7 @@ func TestMessages(t *testing.T) {
 	}
 }
 
-// docs/policy.md names this benchmark.
+// docs/performance.md names this benchmark.
 func BenchmarkRules(b *testing.B) {
 	for _, count := range []int{100, 1000} {
 		text := "rules:\n"

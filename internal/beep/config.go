@@ -1,9 +1,3 @@
-// Package beep runs BEEP sessions (RFC 3080) over TCP (RFC 3081) in both roles, with the TLS and
-// SASL tuning profiles. The same sessions speak BXXP, the draft that BEEP grew from.
-//
-// A listener calls [Serve] on each connection. An initiator calls [Dialer.Dial] or [Initiate], tunes the session
-// with [Session.StartTLS] and [Session.Authenticate], opens a [Channel] with [Session.Start] and
-// ends with [Session.Release]. All methods are safe for concurrent use.
 package beep
 
 import (

@@ -14,7 +14,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/policy"
 )
 
-// Limits on one connection. docs/enforcement.md lists them.
+// Limits on one connection. docs/limits.md lists them.
 const (
 	maxPerformative  = 256 << 10 // a frame up to its payload
 	maxHead          = 256 << 10 // a message up to the end of the last section that is judged

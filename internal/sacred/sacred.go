@@ -1,4 +1,3 @@
-// Package sacred is the SACRED credential protocol (RFC 3767) over BEEP: a [Server] on a store, and a [Client].
 package sacred
 
 import (

@@ -10,7 +10,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/stream"
 )
 
-// timeouts bound the end of a tunnel. docs/enforcement.md states them.
+// timeouts bound the end of a tunnel. docs/protocol.md states them.
 type timeouts struct {
 	interval time.Duration // between two looks at a tunnel that waits or ends
 	closing  time.Duration // after Close

@@ -1,5 +1,3 @@
-// Command bench measures what amqp-gw costs beside HAProxy and nginx, and prints one Markdown table.
-// The figures of every contender go to standard error. It needs Linux. docs/performance.md gives the method.
 package main
 
 import (

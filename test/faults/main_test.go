@@ -1,7 +1,5 @@
 //go:build linux
 
-// Package faults tests the built binary among peers that fail, flood and lie, and with
-// resources that run out. It needs Linux, to limit and to measure a running process.
 package faults
 
 import (

@@ -21,7 +21,7 @@ func cpuTime(b *testing.B) time.Duration {
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
-// BenchmarkLogin gives the figures in docs/guards.md. They come from processor time, which a busy machine changes little.
+// BenchmarkLogin gives the figures in docs/performance.md. They come from processor time, which a busy machine changes little.
 func BenchmarkLogin(b *testing.B) {
 	line := func(change Change) string {
 		path := filepath.Join(b.TempDir(), "users")

@@ -1,5 +1,22 @@
 // Package otp is the one-time password system of RFC 2289 with the extended responses of RFC 2243,
 // and the SASL mechanism OTP (RFC 2444) over it, client and server.
+//
+// It has MD5 and SHA-1, and the responses hex, word, init-hex and init-word, or a bare password.
+// The six-word dictionary is Appendix D of RFC 2289. MD4 and alternate dictionaries are not
+// supported. SHA-1 is folded little-endian, as RFC 2289 says and tcllib does; the SHA-1 example
+// in RFC 2444 is not.
+//
+//   - A password works once, because the store advances by compare-and-swap before the login succeeds.
+//   - A sequence starts at 2 to 9999, and its last password is number 1. After that the reply is 534.
+//     A challenge for number 0 is not answered.
+//   - An init- response needs a new seed, and only the current one is remembered. If its new
+//     sequence is invalid, the reply is 553 and the password is used up.
+//   - An unknown user gets a made-up challenge, the same each time, and then 535.
+//   - RFC 2289 describes a race in which an eavesdropper guesses the end of a password. So once a
+//     wrong answer has come while another challenge for that user was open, the right password is
+//     used up and gets 454, and the next one works. That leaves an eavesdropper one guess, and
+//     nobody can lock a user out by just holding a challenge open. Servers that share a store do
+//     not see each other's open challenges.
 package otp
 
 import (
