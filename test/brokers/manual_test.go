@@ -11,16 +11,16 @@ import (
 	"github.com/amqp-gw/amqp-gw/test/peers"
 )
 
-// The tests in this file hold docs/brokers.md to what runs.
+// The tests in this file hold docs/brokers.md, and the policies that it links to, to what runs.
 
-// inManual gives each broker's row in the table, and the heading of its example.
-var inManual = map[*peers.Product]struct{ row, heading string }{
-	peers.RabbitMQ3:      {"RabbitMQ 3", "RabbitMQ 3"},
-	peers.RabbitMQ4:      {"RabbitMQ 4", "RabbitMQ 4"},
-	peers.RabbitMQNewest: {"RabbitMQ, the newest in Debian", "RabbitMQ 4"},
-	peers.Artemis:        {"Artemis", "Artemis"},
-	peers.ActiveMQ:       {"ActiveMQ Classic", "ActiveMQ Classic"},
-	peers.BrokerJ:        {"Qpid Broker-J", "Qpid Broker-J"},
+// inManual gives each broker's row in the table, the page with its policy, and the text that leads to that.
+var inManual = map[*peers.Product]struct{ row, page, lead string }{
+	peers.RabbitMQ3:      {"RabbitMQ 3", "docs/brokers.md", "## RabbitMQ 3"},
+	peers.RabbitMQ4:      {"RabbitMQ 4", rabbitMQGuide, "as `policy.yaml`"},
+	peers.RabbitMQNewest: {"RabbitMQ, the newest in Debian", rabbitMQGuide, "as `policy.yaml`"},
+	peers.Artemis:        {"Artemis", artemisGuide, "For Artemis,"},
+	peers.ActiveMQ:       {"ActiveMQ Classic", artemisGuide, "For ActiveMQ Classic,"},
+	peers.BrokerJ:        {"Qpid Broker-J", "docs/brokers.md", "## Qpid Broker-J"},
 }
 
 // findIn returns the first group of an expression's first match in one of the repository's files.
@@ -73,7 +73,7 @@ func TestManualsExamples(t *testing.T) {
 	t.Parallel()
 	peers.EachBroker(t, func(t *testing.T, broker *peers.Broker) {
 		wantVersionInManual(t, inManual[broker.Product].row, broker.Version)
-		policy := findIn(t, "docs/brokers.md", "(?s)\n## "+inManual[broker.Product].heading+"\n.*?```yaml\n(.*?)```")
+		policy := findIn(t, inManual[broker.Product].page, "(?s)"+inManual[broker.Product].lead+".*?```yaml\n(.*?)```")
 		client, run := peers.JMS, shopWithDurableSubscription
 		if broker.Is(peers.RabbitMQ3) {
 			client, run = peers.GoAMQP, shopWithSubscription

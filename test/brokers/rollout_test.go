@@ -18,7 +18,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/test/peers"
 )
 
-// rollout is a gateway whose operator follows docs/rollout.md.
+// rollout is a gateway whose operator follows docs/guides/rollout.md.
 type rollout struct {
 	*app
 	*peers.Gateway

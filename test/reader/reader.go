@@ -46,7 +46,7 @@ type Options struct {
 	Exempt map[string]string
 }
 
-// Reader is somebody who works through one page.
+// Reader is somebody who works through the manual.
 type Reader struct {
 	Dir     string // the folder in which terminals open
 	Address string // the gateway's host:port, in place of port 5671
@@ -64,11 +64,22 @@ type Reader struct {
 // Open reads a page, whose path starts at the repository's top, and runs nothing yet.
 func Open(t testing.TB, page string, options Options) *Reader {
 	t.Helper()
+	return open(t, page, read(t, page), options)
+}
+
+// Turn goes on to another page, with the same folder, terminals and options.
+func (r *Reader) Turn(page string) {
+	r.t.Helper()
+	r.turn(page, read(r.t, page))
+}
+
+func read(t testing.TB, page string) string {
+	t.Helper()
 	content, err := os.ReadFile(filepath.Join(peers.Root(t), page))
 	if err != nil {
 		t.Fatal(err)
 	}
-	return open(t, page, string(content), options)
+	return string(content)
 }
 
 func open(t testing.TB, page, content string, options Options) *Reader {
@@ -79,20 +90,26 @@ func open(t testing.TB, page, content string, options Options) *Reader {
 	peers.Need(t, "bash")
 	r := &Reader{
 		Dir: t.TempDir(), Address: peers.FreeAddress(t), Admin: peers.FreeAddress(t),
-		t: t, page: page, options: options, blocks: parse(content),
+		t: t, options: options,
 	}
 	r.replacer, r.env = r.newReplacer(), r.environment()
+	r.turn(page, content)
 	for part := range options.Exempt {
 		r.find(part) // an exemption must not outlive its command
 	}
-	t.Cleanup(func() {
-		for _, b := range r.blocks {
-			if !b.done && !t.Failed() && !t.Skipped() && !r.exempt(b) {
-				t.Errorf("%s:%d: the test neither tried this block nor says why not:\n%s", page, b.line, b.text)
+	return r
+}
+
+func (r *Reader) turn(page, content string) {
+	blocks := parse(content)
+	r.page, r.blocks = page, blocks
+	r.t.Cleanup(func() {
+		for _, b := range blocks {
+			if !b.done && !r.t.Failed() && !r.t.Skipped() && !r.exempt(b) {
+				r.t.Errorf("%s:%d: the test neither tried this block nor says why not:\n%s", page, b.line, b.text)
 			}
 		}
 	})
-	return r
 }
 
 func (r *Reader) newReplacer() *strings.Replacer {
@@ -166,6 +183,16 @@ func (r *Reader) Take(part string) string {
 func (r *Reader) Type(text string) string {
 	r.t.Helper()
 	return r.enter(r.terminalFor(text), r.page, command{text: text})
+}
+
+// Fail is Type for a command that must exit with an error.
+func (r *Reader) Fail(text string) string {
+	r.t.Helper()
+	output, code := r.terminalFor(text).run(r.t, r.replace(text), lookUp(r.options.Input, text)+"\n")
+	if code == 0 {
+		r.t.Fatalf("%s succeeded, and printed:\n%s", text, output)
+	}
+	return output
 }
 
 // Gateway returns the running "amqp-gw serve", whose log is JSON.
