@@ -11,20 +11,22 @@ import (
 	"testing"
 	"time"
 
+	"github.com/amqp-gw/amqp-gw/internal/devca"
 	"github.com/amqp-gw/amqp-gw/test/peers"
 	"github.com/amqp-gw/amqp-gw/test/wire"
 )
 
-func TestSystemdHearsOfReadinessAndOfTheDrain(t *testing.T) {
-	t.Parallel()
+// notifySocket plays systemd. It returns the variable that leads to it, and a check of the next state that it hears.
+func notifySocket(t *testing.T) (variable string, expect func(want string)) {
+	t.Helper()
 	// An abstract name needs no folder, whose path could be too long for a socket.
 	name := "@amqp-gw-test-" + peers.Queue()
 	socket, err := net.ListenPacket("unixgram", name)
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer socket.Close()
-	expect := func(want string) {
+	t.Cleanup(func() { socket.Close() })
+	return "NOTIFY_SOCKET=" + name, func(want string) {
 		t.Helper()
 		_ = socket.SetDeadline(time.Now().Add(peers.Patience))
 		state := make([]byte, 100)
@@ -32,10 +34,15 @@ func TestSystemdHearsOfReadinessAndOfTheDrain(t *testing.T) {
 			t.Fatalf("systemd heard %q, want %s: %v", state[:n], want, err)
 		}
 	}
+}
+
+func TestSystemdHearsOfReadinessAndOfTheDrain(t *testing.T) {
+	t.Parallel()
+	variable, expect := notifySocket(t)
 	address := peers.FreeAddress(t)
 	serve := func(upstream string) *peers.Process {
 		cmd := peers.Command(t, peers.Settings{"LISTEN": "amqp://" + address, "ALLOW_PLAINTEXT": "true", "ADMIN": "off", "UPSTREAM": upstream}, "serve")
-		cmd.Env = append(cmd.Env, "NOTIFY_SOCKET="+name)
+		cmd.Env = append(cmd.Env, variable)
 		return peers.StartCommand(t, cmd)
 	}
 	if code := serve("no URL").WaitExit(t); code != 1 { // Had it said anything, that would come first below.
@@ -49,6 +56,30 @@ func TestSystemdHearsOfReadinessAndOfTheDrain(t *testing.T) {
 	}
 	defer conn.Close() // It keeps the drain going.
 	g.Signal(t, syscall.SIGTERM)
+	expect("STOPPING=1")
+}
+
+func TestSystemdHearsOfASacredServer(t *testing.T) {
+	t.Parallel()
+	variable, expect := notifySocket(t)
+	cert, key := peers.CertFiles(t, devca.New("CA").Server())
+	address := peers.FreeAddress(t)
+	serve := func(store string) *peers.Process {
+		cmd := peers.Command(t, peers.Settings{"SACRED_LISTEN": address, "SACRED_STORE": store, "TLS_CERT": cert, "TLS_KEY": key, "ADMIN": "off"}, "sacred", "serve")
+		cmd.Env = append(cmd.Env, variable)
+		return peers.StartCommand(t, cmd)
+	}
+	if code := serve(peers.WriteFile(t, "sacred.db", "This is no store.")).WaitExit(t); code != 1 { // Had it said anything, that would come first below.
+		t.Errorf("a bad store exits with %d", code)
+	}
+	server := serve(filepath.Join(t.TempDir(), "sacred.db"))
+	expect("READY=1")
+	conn, err := net.Dial("tcp", address)
+	if err != nil {
+		t.Fatal("it is ready and does not listen:", err)
+	}
+	conn.Close()
+	server.Signal(t, syscall.SIGTERM)
 	expect("STOPPING=1")
 }
 
@@ -86,7 +117,7 @@ func TestTheServiceCanReadWhatRootMakes(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	// The folder and the settings are installed as docs/deploy.md says, where any account can reach them.
+	// The folder and the settings are installed as docs/install.md says, where any account can reach them.
 	folder, err := os.MkdirTemp("", "amqp-gw-etc-")
 	must(err)
 	defer os.RemoveAll(folder)

@@ -27,6 +27,7 @@ type commands struct {
 	Policy      policyCommand      `cmd:"" help:"Check, explain, suggest or preview a policy."`
 	Demo        demoCommand        `cmd:"" help:"Run a gateway before an in-memory queue, with nothing to set up."`
 	Probe       probeCommand       `cmd:"" help:"Walk an AMQP endpoint's layers, and show where it fails."`
+	Healthcheck healthcheckCommand `cmd:"" help:"Succeed if the server in this container has started and still answers."`
 	User        userCommand        `cmd:"" help:"Manage the accounts in a users file."`
 	Sacred      sacredCommand      `cmd:"" help:"Run or use a SACRED credential server."`
 	Version     versionCommand     `cmd:"" help:"Print the version."`

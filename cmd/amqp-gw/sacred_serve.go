@@ -68,7 +68,8 @@ func (sacredServeCommand) Run(ctx context.Context) error {
 		zap.String("dialect", settings.SacredServer.Dialect), zap.Bool("certificate_logins", certificateLogins(settings) != ""))
 	defer log.Info("stopped")
 	go tendMemory(ctx)
-	notifyReady(ctx, log)
+	stopping := notifyReady(ctx, log)
+	defer stopping()
 	return server.Serve(ctx, listener)
 }
 
