@@ -94,6 +94,18 @@ func TestGuidesToTheFirstMessage(t *testing.T) {
 	}, peers.RabbitMQ3, peers.RabbitMQNewest, peers.Artemis, peers.ActiveMQ)
 }
 
+func TestREADME(t *testing.T) {
+	t.Parallel()
+	options := beside(t, peers.RabbitMQ3.Shared(t))
+	options.Exempt = map[string]string{
+		"go run ./cmd/amqp-gw demo": "it runs until Ctrl-C, and the next block runs the same demo once",
+		"test/run":                  "it runs this test",
+	}
+	r := reader.Open(t, "README.md", options)
+	r.Finish()
+	r.Gateway().WaitLog(t, "admitted", "user", "guest")
+}
+
 func TestRolloutGuide(t *testing.T) {
 	t.Parallel()
 	broker := peers.RabbitMQNewest.Shared(t)
