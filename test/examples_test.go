@@ -55,6 +55,8 @@ func TestDocumentedExamples(t *testing.T) {
 	t.Parallel()
 	pages, _ := filepath.Glob(filepath.Join(peers.Root(t), "docs", "*.md"))
 	top, _ := filepath.Glob(filepath.Join(peers.Root(t), "*.md"))
+	guides, _ := filepath.Glob(filepath.Join(peers.Root(t), "docs", "guides", "*.md"))
+	pages = append(pages, guides...)
 	var shell, files, policies int
 	for _, page := range append(top, pages...) {
 		for _, e := range pageExamples(t, filepath.Base(page), readExample(t, page)) {
@@ -117,7 +119,7 @@ func pageExamples(t *testing.T, name, page string) (examples []example) {
 		text := strings.ReplaceAll("\n"+page[at[6]:at[7]], "\n"+indent, "\n")[1:]
 		switch {
 		case shownError.MatchString(text): // it is wrong on purpose
-		case policyStart.MatchString(text) && !assignment.MatchString(text):
+		case policyStart.MatchString(text) && !assignment.MatchString(text) && language != "console":
 			examples = append(examples, example{where: where, policy: text})
 		case language != "yaml" && language != "yml":
 			examples = append(examples, shellExamples(where, text, page[:at[0]])...)
@@ -125,7 +127,7 @@ func pageExamples(t *testing.T, name, page string) (examples []example) {
 			examples = append(examples, containerExamples(t, where, text)...)
 		case strings.HasPrefix(text, "- ") && strings.Contains(text, "hostnames:"):
 			examples = append(examples, example{where: where, yaml: "routes:\n" + text})
-		case strings.HasPrefix(text, "- "):
+		case strings.HasPrefix(strings.TrimLeft(text, " "), "- "):
 			examples = append(examples, example{where: where, policy: "rules:\n" + text})
 		default:
 			examples = append(examples, example{where: where, yaml: text})
