@@ -124,6 +124,7 @@ func (d *demo) runGateway(ctx context.Context, once bool) error {
 		return err
 	}
 	defer g.Stop()
+	answerHealthChecks(log)
 	d.url = g.URLs()[0]
 	if err := d.tour(ctx); err != nil || once {
 		return err

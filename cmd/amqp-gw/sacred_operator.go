@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/amqp-gw/amqp-gw/internal/beep/otp"
@@ -14,9 +16,23 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/sacred/store"
 )
 
+// sacredStoreLocation puts the default store in the state folder of the image or of a systemd unit, but only
+// for a process that works in / and has no store there. Every store that an earlier release made is thus found.
+func sacredStoreLocation(settings *config.Config) string {
+	location := string(settings.SacredServer.Store)
+	states := filepath.SplitList(os.Getenv("STATE_DIRECTORY"))
+	if folder, _ := os.Getwd(); folder != "/" || len(states) == 0 || settings.Origin.Given(setting.SacredStore) {
+		return location
+	}
+	if _, err := os.Lstat(location); !errors.Is(err, fs.ErrNotExist) {
+		return location
+	}
+	return filepath.Join(states[0], location)
+}
+
 // sacredStoreOptions returns the store that the settings name, once its key and location have passed.
 func sacredStoreOptions(settings *config.Config) (store.Options, error) {
-	options := store.Options{Location: string(settings.SacredServer.Store), Key: string(settings.SacredServer.StoreKey)}
+	options := store.Options{Location: sacredStoreLocation(settings), Key: string(settings.SacredServer.StoreKey)}
 	if settings.Origin.Given(setting.SacredStoreKey) && options.Key == "" {
 		return options, settings.Origin.Problem(setting.SacredStoreKey, errors.New("the key is empty"))
 	}
