@@ -66,7 +66,7 @@ func (j *judge) activeMQ(address []byte) Decision {
 func (j *judge) activeMQMember(kind string, name []byte) Decision {
 	switch {
 	case !isActiveMQName(name):
-		return unclear(name, "it has an empty or padded word, a second prefix, or words after >")
+		return unclear(name, "it has an empty word between dots, spaces around a word, a second prefix, or words after >")
 	case kind != "":
 		return j.activeMQNode(kind, name)
 	case j.wantsTopic: // the broker may or may not heed the capability

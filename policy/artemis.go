@@ -69,13 +69,13 @@ func (j *judge) artemis(address []byte) Decision {
 	name, queue, qualified := bytes.Cut(address, []byte("::"))
 	switch {
 	case bytes.Contains(address, []byte("://")):
-		return unclear(address, "what a prefix means depends on the broker's acceptor")
+		return unclear(address, "the meaning of a prefix such as queue:// depends on the broker's acceptor; leave the prefix out")
 	case bytes.IndexByte(address, '?') >= 0:
 		return unclear(address, "some versions of Artemis end the name at the question mark")
 	case !qualified:
 		return j.artemisName(name)
 	case len(name) == 0 || len(queue) == 0 || queue[0] == ':' || bytes.Contains(queue, []byte("::")):
-		return unclear(address, "it is not one address and one queue")
+		return unclear(address, "it has :: but not the form ADDRESS::QUEUE")
 	}
 	pair := append(append(append(append(make([]byte, 0, usualNode), pairMark...), name...), pairMark...), queue...)
 	if denial, denied := j.denial(pair); denied {

@@ -47,7 +47,7 @@ func splitBrokerJ(address []byte) (first, last []byte, found bool) {
 func (j *judge) brokerJ(address []byte, message *Message) Decision {
 	switch {
 	case len(bytes.Trim(address, " ")) == 0:
-		return unclear(address, "Broker-J takes a blank address for none")
+		return unclear(address, "Broker-J treats a blank address as no address")
 	case address[0] != '/':
 		return j.brokerJLocal(address, message)
 	case bytes.Count(address, []byte("/")) > maxDomainSlashes:

@@ -116,7 +116,7 @@ func (g *Grant) Link(dialect Dialect, link Link) (Decision, *MessageCheck) {
 func (g *Grant) link(dialect Dialect, link Link, needs *Needs) (Decision, *MessageCheck) {
 	spec, known := dialect.spec()
 	if !known {
-		return refuse("no link can be judged under the unknown dialect " + spec.name), nil
+		return refuse("no link can be checked under the unknown dialect " + spec.name), nil
 	}
 	j := g.judge(dialect, spec, needs)
 	j.direction, j.wantsTopic = link.Direction, slices.Contains(link.Capabilities, "topic")
@@ -160,7 +160,7 @@ func (j *judge) terminus(link Link) (Decision, *MessageCheck) {
 	case link.Coordinator && link.Direction == Send:
 		return j.feature(Transactions), nil
 	case link.Coordinator:
-		return refuse("a coordinator cannot be a source"), nil
+		return refuse("a client cannot receive from the transaction coordinator"), nil
 	case link.Dynamic && link.Address != "":
 		return refuse("a dynamic terminus must not have an address, and this one has " + quote(link.Address)), nil
 	case link.Dynamic && link.Direction == Send:
@@ -172,7 +172,7 @@ func (j *judge) terminus(link Link) (Decision, *MessageCheck) {
 	case link.NoAddress && link.Followed:
 		return j.nullSource(link), nil
 	case link.NoAddress:
-		return refuse("a source with no address resumes a link by its name, which the policy cannot judge"), nil
+		return refuse("a receiver needs a source address; without one the broker resumes a link by its name, which the policy cannot check"), nil
 	case link.Followed && link.Address != "" && link.Address == j.dialect.requestNode:
 		return j.requestLink(), nil
 	}

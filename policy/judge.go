@@ -47,7 +47,7 @@ func (j *judge) feature(feature Feature) Decision {
 func (j *judge) address(address []byte, message *Message) Decision {
 	switch {
 	case len(address) == 0:
-		return refuse("an empty address means different things to different brokers")
+		return refuse("an empty address is not allowed, because it means different things to different brokers")
 	case len(address) > maxAddress:
 		return refuse("the address is longer than the limit of " + strconv.Itoa(maxAddress) + " bytes")
 	case !isText(address):
@@ -60,7 +60,7 @@ func (j *judge) address(address []byte, message *Message) Decision {
 }
 
 func unclear(address []byte, why string) Decision {
-	return refuse("the address " + quote(string(address)) + " cannot be judged: " + why)
+	return refuse("the address " + quote(string(address)) + " cannot be checked against the policy: " + why)
 }
 
 func (j *judge) named(kind string, name []byte) Decision {
@@ -128,7 +128,7 @@ func (j *judge) subscription(prefix, name, many string) Decision {
 	for i, node := range cases {
 		node = prefix + node
 		if id := j.index.deny[Receive].overlapping(node, j.viewer); id != noRule {
-			denial := refuse("the wildcard in " + quote(name) + " reaches addresses that the policy denies")
+			denial := refuse("the wildcard in " + quote(name) + " matches addresses that the policy denies")
 			denial.Rule = j.grant.policy.rules[id].name
 			return denial
 		}
@@ -139,7 +139,7 @@ func (j *judge) subscription(prefix, name, many string) Decision {
 			next = next.and(j.feature(Management))
 		}
 		if !next.Allowed {
-			return refuse(next.Reason + ", which the wildcard in " + quote(name) + " reaches")
+			return refuse(next.Reason + ", which the wildcard in " + quote(name) + " matches")
 		}
 		if i == 0 {
 			decision = next

@@ -95,7 +95,7 @@ func subscriptionOf(link Link) string {
 }
 
 func unclearSubscription(link Link) Decision {
-	return refuse("the container-id and link name " + quote(link.Name) + " make no clear name for a subscription's queue")
+	return refuse("the container-id and link name " + quote(link.Name) + " give the subscription's queue a name that the policy cannot check; avoid |, :: and very long names")
 }
 
 // because adds to the reason for a refusal.

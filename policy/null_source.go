@@ -29,7 +29,7 @@ func (j *judge) ownContainer(link Link) Decision {
 			return Decision{Allowed: true, Rule: r.name, Reason: "the subscription belongs to a container id that the rule names"}
 		}
 	}
-	return refuse(`a null source, as in JMS unsubscribe, needs a rule whose "containers" match the client's container id`)
+	return refuse(`JMS unsubscribe, or any link with a null source, needs a rule whose "containers" match the client's container id`)
 }
 
 // artemisNullSource asks what subscribing asks. The container id proves nothing there, since

@@ -111,7 +111,7 @@ func (p *parser) list(key string, node *yaml.Node) (entries []pattern) {
 		switch {
 		case !ok:
 		case node.Kind == yaml.ScalarNode && node.Style == 0 && strings.Contains(text, ","):
-			p.add(item.Line, key+": "+quote(text)+" would be one entry; put a list in [ ], or one entry in quotes")
+			p.add(item.Line, key+": "+quote(text)+" would be read as one entry, commas included; put a list in [ ], or one entry in quotes")
 		default:
 			p.checkEntry(key, item)
 			entries = append(entries, pattern{text, item.Line})
@@ -159,9 +159,9 @@ func (p *parser) networks(node *yaml.Node) (networks []netip.Prefix) {
 	for _, entry := range p.list("from", node) {
 		switch network, err := cidr.Parse(entry.text); {
 		case err != nil || strings.Contains(entry.text, "%"): // A rule cannot tell one zone from another.
-			p.add(entry.line, "from: "+quote(entry.text)+" is no IP address or network; write it like 10.0.0.0/8 or 2001:db8::/32")
+			p.add(entry.line, "from: "+quote(entry.text)+" is not an IP address or network; write it like 10.0.0.0/8 or 2001:db8::/32")
 		case network != network.Masked():
-			p.add(entry.line, fmt.Sprintf("from: %s has bits set past its length; write %s for the network, or %s for the host", network, network.Masked(), network.Addr()))
+			p.add(entry.line, fmt.Sprintf("from: %s has host bits set after its prefix length; write %s for the network, or %s for the host", network, network.Masked(), network.Addr()))
 		default:
 			networks = append(networks, network)
 		}

@@ -74,7 +74,7 @@ func (j *judge) requestLink() Decision {
 	if j.grant.Allows(Management) {
 		return j.feature(Management)
 	}
-	return j.admitted("each request on the link is judged")
+	return j.admitted("each request on the link is checked")
 }
 
 // admitted allows what every admitted client may do.
@@ -90,12 +90,12 @@ func (g *Grant) Request(dialect Dialect, request Request) (d RequestDecision) {
 func (g *Grant) request(dialect Dialect, request Request, needs *Needs) (d RequestDecision) {
 	spec, _ := dialect.spec()
 	if spec.requestNode == "" {
-		d.Decision = refuse("requests are not judged under the dialect " + spec.name)
+		d.Decision = refuse("management requests are not checked under the dialect " + spec.name)
 		return d
 	}
 	j := requestJudge{judge: g.judge(dialect, spec, needs), owns: request.Owns}
 	if operation, err := readRequest(request); err != nil {
-		d.Decision = refuse("the request " + quote(request.Method+" "+request.Path) + " cannot be judged: " + err.Error())
+		d.Decision = refuse("the request " + quote(request.Method+" "+request.Path) + " cannot be checked against the policy: " + err.Error())
 	} else {
 		d = j.operation(operation)
 	}
@@ -179,7 +179,7 @@ func (j requestJudge) remove(p place) Decision {
 	decision := j.configure(p)
 	for _, j.direction = range [...]Direction{Send, Receive} {
 		if denial, denied := j.denial(p.node()); denied {
-			denial.Reason += ", and so deleting it"
+			denial.Reason += ", and therefore also denies deleting it"
 			decision = needAll(decision, denial)
 		}
 	}
@@ -214,7 +214,7 @@ func (j requestJudge) configure(p place) Decision {
 		return Decision{Allowed: true, Rule: rules[id].name, Reason: "a configure pattern matches"}
 	}
 	if !p.exchange && strings.HasPrefix(p.name, ownablePrefix) {
-		what += `; with "allow: [dynamic]", a connection may make an exclusive one of its own`
+		what += `; with "allow: [dynamic]", a connection may declare an exclusive queue of its own`
 	}
 	return refuse("no rule of the policy allows " + what)
 }

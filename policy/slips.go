@@ -39,11 +39,11 @@ func (p *parser) checkEntry(key string, node *yaml.Node) {
 	case severalEntries.MatchString(text):
 		slip = "is read as one entry; write each on its own"
 	case text[0] == '!':
-		slip = "is read as it stands, since patterns have no negation"
+		slip = "is read literally, since patterns have no negation"
 	case regularExpr.MatchString(text):
 		slip = "looks like a regular expression, but the only wildcard is *"
 	case otherVariable.MatchString(text):
-		slip = "is read as it stands, since the only variable is " + userVariable
+		slip = "is read literally, since the only variable is " + userVariable
 	default:
 		return
 	}
@@ -105,7 +105,7 @@ func (p *Policy) literalWildcards(dialect Dialect) (found problems) {
 		for _, deny := range p.rules[i].denies() {
 			nodes := spec.patterns(markPattern(deny.text))
 			if len(nodes) > 0 && slices.ContainsFunc(strings.Split(nodes[0], "."), isWildcard) {
-				found.add(deny.line, fmt.Sprintf("under the dialect %s, %s denies only that very name; the wildcard is *", dialect, quote(deny.text)))
+				found.add(deny.line, fmt.Sprintf("under the dialect %s, %s denies only that exact name; the wildcard in a policy is *", dialect, quote(deny.text)))
 			}
 		}
 	}

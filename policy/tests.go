@@ -120,7 +120,7 @@ func (p *Policy) RunTests(dialect Dialect) error {
 			var decision Decision
 			switch {
 			case c.verb == "configure" && t.dialect.RequestNode() == "":
-				failures.add(c.line, "a test of configuring means nothing under the dialect "+t.dialect.String()+"; give the test a dialect")
+				failures.add(c.line, "can_configure and cannot_configure cannot be tested under the dialect "+t.dialect.String()+"; give the test a dialect")
 				continue
 			case refused != nil:
 				decision = refuse(refused.Error())
@@ -141,7 +141,7 @@ func (p *Policy) WarningsWithoutDialect() []string {
 	if i < 0 {
 		return nil
 	}
-	return []string{fmt.Sprintf("line %d: tests without a dialect ran as plain, and the broker may read their addresses otherwise; "+
+	return []string{fmt.Sprintf("line %d: tests without a dialect ran as plain, and the broker may read their addresses differently; "+
 		"set UPSTREAM_DIALECT, or give each test a dialect", p.tests[i].line)}
 }
 

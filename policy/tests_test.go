@@ -34,7 +34,7 @@ func TestTestsInAPolicyFile(t *testing.T) {
 		{Plain, "user: alice, cannot_use: dynamic", `must not be able to use "dynamic"`},
 		{RabbitMQ, ops + "vhost: other, can_receive: [q]", `does not admit the user "olga" from 10.0.0.7`},
 		{RabbitMQ, ops + "cannot_configure: [jobs]", `must not be able to configure "jobs"`},
-		{Artemis, "user: bob, cannot_configure: [jobs]", "means nothing under the dialect artemis"},
+		{Artemis, "user: bob, cannot_configure: [jobs]", "cannot be tested under the dialect artemis"},
 	} {
 		p, err := Parse([]byte(testedRules + "{" + c.test + "}"))
 		if err != nil {

@@ -30,8 +30,8 @@ func (p *Policy) Warnings(dialect Dialect) (warnings []string) {
 		}
 		if other := slices.IndexFunc(denying, r.mayShareClient); other >= 0 {
 			deny := denying[other].denies()[0]
-			warnings = append(warnings, fmt.Sprintf(`line %d: "allow: [management]" in the rule %s lets a client get past the deny of %s; `+
-				`RabbitMQ's clients can do with "configure" instead, and Azure's senders with "allow: [cbs]"`, deny.line, quote(r.name), quote(deny.text)))
+			warnings = append(warnings, fmt.Sprintf(`line %d: "allow: [management]" in the rule %s lets a client bypass the deny pattern %s; `+
+				`use "configure" instead for RabbitMQ's clients, and "allow: [cbs]" for Azure's senders`, deny.line, quote(r.name), quote(deny.text)))
 		}
 	}
 	return warnings

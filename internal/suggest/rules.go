@@ -36,7 +36,7 @@ func (r *route) rules() (rules []*rule, notes []string) {
 	for _, who := range clients {
 		u := r.clients[who]
 		if u.unverified {
-			notes = append(notes, fmt.Sprintf("Left out: %q where it came with a token that only the broker checked. "+
+			notes = append(notes, fmt.Sprintf("Left out: the logins of %q with a token that only the broker checked. "+
 				"Rules on users refuse such a client; set JWT_ISSUER, and audit again.", who.user))
 		}
 		switch {
@@ -136,7 +136,7 @@ next:
 	}
 	for _, pattern := range slices.Sorted(maps.Keys(sharing)) {
 		if sharing[pattern] > 1 {
-			offers = append(offers, fmt.Sprintf("Wider: %q would replace %d of these.", pattern, sharing[pattern]))
+			offers = append(offers, fmt.Sprintf("The wider pattern %q would replace %d of these.", pattern, sharing[pattern]))
 		}
 	}
 	return offers

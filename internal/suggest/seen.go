@@ -163,7 +163,7 @@ func (u *usage) omissions() []omission {
 				why: "it needs send, receive or configure there, each of which allows more"})
 		default:
 			omissions = append(omissions, omission{fmt.Sprintf("send %q", partial.Text),
-				"the link carried no message, so its keys are unknown", fmt.Sprintf("send: [%q]", partial.Text)})
+				"the link carried no message, so its routing keys are unknown", fmt.Sprintf("send: [%q]", partial.Text)})
 		}
 	}
 	slices.SortFunc(omissions, func(a, b omission) int { return strings.Compare(a.what+a.why+a.wanted, b.what+b.why+b.wanted) })

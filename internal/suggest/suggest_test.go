@@ -82,13 +82,13 @@ func TestATidyPolicy(t *testing.T) {
 	text, warnings := suggested(t, j.String())
 	const want = `# This policy allows what the log shows, and no more. Work that did not run in that time is not in it.
 # Its addresses are those of UPSTREAM_DIALECT=rabbitmq.
-# Left out: "alice" where it came with a token that only the broker checked. Rules on users refuse such a client; set JWT_ISSUER, and audit again.
+# Left out: the logins of "alice" with a token that only the broker checked. Rules on users refuse such a client; set JWT_ISSUER, and audit again.
 # Left out: ["bob" "early"], whose connections were not audited. They must connect again while audit mode is on.
 rules:
   - name: "alice and bob"
     users: ["alice", "bob"]
     vhosts: ["/"]
-    # Wider: "/queues/orders.*" would replace 2 of these.
+    # The wider pattern "/queues/orders.*" would replace 2 of these.
     send: ["/queues/orders.new", "/queues/orders.paid"]
     receive: ["/queues/${user}.inbox"]
 
@@ -104,7 +104,7 @@ rules:
     allow: [anonymous-relay]
     # Left out for "orders": receive "/topic/a.#", since a pattern for it would allow more.
     #   To allow it, add receive: ["/exchanges/amq.topic/a.#"]
-    # Left out for "orders": send "/exchanges/silent/*", since the link carried no message, so its keys are unknown.
+    # Left out for "orders": send "/exchanges/silent/*", since the link carried no message, so its routing keys are unknown.
     #   To allow it, add send: ["/exchanges/silent/*"]
     # Left out for "orders": send "gone", since the broker refused it.
     #   To allow it, add send: ["/queues/gone"]

@@ -107,7 +107,7 @@ func (r *rule) write(out *strings.Builder, names map[string]int, dialect policy.
 		if r.vhost != "" {
 			list(out, "vhosts", []string{r.vhost})
 		} else if !dialect.Traits().IgnoresHostname {
-			comment(out, "    ", "These users named no vhost, which a rule cannot ask for, so this one holds in every vhost.")
+			comment(out, "    ", "This rule applies in every vhost, because these users named no vhost and a rule cannot match that.")
 		}
 	}
 	byKey := map[string][]string{}
@@ -117,7 +117,7 @@ func (r *rule) write(out *strings.Builder, names map[string]int, dialect policy.
 	start(name)
 	for _, key := range listKeys[1:] {
 		if slices.Contains(byKey[key], policy.Management.String()) && key == "allow" {
-			comment(out, "    ", "Management can do whatever the broker's account can, past this policy.")
+			comment(out, "    ", "Management access bypasses this policy: it can do whatever the broker's account can.")
 		} else if key != "allow" {
 			comment(out, "    ", offers(byKey[key])...)
 		}
