@@ -81,7 +81,7 @@ func (e *Enforcer) brokerControl(code amqp.Code, f frame) (pass bool, err error)
 	case code == amqp.CodeBegin:
 		err = e.brokerBegin(f.Channel, performative)
 	case s == nil && code == amqp.CodeAttach:
-		err = fmt.Errorf("attach on channel %d, which has no session", f.Channel)
+		err = fmt.Errorf("it sent an attach on channel %d, which has no session", f.Channel)
 	case s == nil:
 	case code == amqp.CodeAttach:
 		pass, err = e.brokerAttach(s, performative)
@@ -110,13 +110,13 @@ func (e *Enforcer) brokerBegin(channel uint16, performative amqp.Value) error {
 		return err
 	}
 	if e.byBroker.get(channel) != nil {
-		return fmt.Errorf("begin on channel %d, which has a session", channel)
+		return fmt.Errorf("it sent a begin on channel %d, which already has a session", channel)
 	}
 	var s *session
 	if remote := begin.RemoteChannel; remote.Set {
 		i := slices.IndexFunc(e.unanswered, func(s *session) bool { return s.clientChannel == remote.Value })
 		if i < 0 {
-			return fmt.Errorf("begin answers channel %d, where no session awaits that", remote.Value)
+			return fmt.Errorf("its begin names remote-channel %d, where no session is waiting for an answer", remote.Value)
 		}
 		s = e.unanswered[i]
 		e.unanswered = slices.Delete(e.unanswered, i, i+1)
@@ -153,7 +153,7 @@ func (e *Enforcer) brokerAttach(s *session, performative amqp.Value) (pass bool,
 
 func (e *Enforcer) trackBrokerAttach(s *session, attach amqp.Attach, cost int) error {
 	if s.byBroker.get(attach.Handle) != nil {
-		return fmt.Errorf("attach with handle %d, which is in use", attach.Handle)
+		return fmt.Errorf("it sent an attach with handle %d, which is in use", attach.Handle)
 	}
 	direction := policy.Receive
 	if attach.Role == amqp.Receiver {
@@ -210,7 +210,7 @@ func (e *Enforcer) judgeBrokerTerminus(s *session, l *link, reported policy.Link
 	reported.Own = asked.Dynamic
 	l.termini = append(l.termini, reported)
 	if denial := e.judgeLink(l); denial != nil {
-		denial.Reason = "the broker attached the link to another node than was asked for, and " + denial.Reason
+		denial.Reason = "the broker attached the link to a different address than the client asked for, and " + denial.Reason
 		return e.denyConnection(denial)
 	}
 	if asked.Dynamic && l.client == active && s.client == active {

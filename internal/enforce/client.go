@@ -71,7 +71,7 @@ func (e *Enforcer) clientBegin(channel uint16, performative amqp.Value) error {
 	var s *session
 	if remote := begin.RemoteChannel; remote.Set {
 		if s = e.byBroker.get(remote.Value); s == nil || s.client != notStarted {
-			return violation(amqp.IllegalState, fmt.Sprintf("begin answers channel %d, where no session awaits that", remote.Value))
+			return violation(amqp.IllegalState, fmt.Sprintf("a begin names remote-channel %d, where no session is waiting for an answer", remote.Value))
 		}
 	} else {
 		if s, err = e.newSession(); err != nil {

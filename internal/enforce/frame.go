@@ -29,7 +29,7 @@ func (f frame) body() []byte { return f.raw[f.BodyOffset:] }
 func (f frame) code() (amqp.Code, error) {
 	// Such nesting is never legal here, and would be parsed again for each byte that trickled in.
 	if bytes.HasPrefix(f.body(), []byte{describedFormat, describedFormat}) {
-		return 0, errors.New("a performative's descriptor has a descriptor")
+		return 0, errors.New("a performative's descriptor is itself a described value")
 	}
 	code, rest, err := amqp.CutDescriptor(f.body())
 	switch {

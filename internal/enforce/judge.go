@@ -31,7 +31,7 @@ func (e *Enforcer) reportMessage(denial *Denial) {
 func (e *Enforcer) report(denial *Denial) error {
 	e.rules.Report.Denied(*denial)
 	if !e.rules.mayLog(denialLines) {
-		return violation(amqp.ResourceLimitExceeded, "too many requests were denied, the last because "+denial.Reason)
+		return violation(amqp.ResourceLimitExceeded, "the connection is closed because too many requests were denied, the last because "+denial.Reason)
 	}
 	return nil
 }
@@ -83,7 +83,7 @@ func (e *Enforcer) judgeJMSUserID(l *link, application amqp.Value) error {
 	return eachEntry(entries, func(key, value amqp.Value) error {
 		name, isText := textOf(key)
 		if !isText { // ActiveMQ would make text of it
-			return l.deny(KindUserID, "the message's user-id cannot be judged, as an application property's name is not text")
+			return l.deny(KindUserID, "the message's user-id cannot be checked, because the name of an application property is not text")
 		}
 		if name != jmsUserID || value.IsNull() {
 			return nil
@@ -125,7 +125,7 @@ func (e *Enforcer) judgeMessage(l *link, head sections) error {
 	}
 	defer clear(message.CC) // the keys lie in a borrowed buffer
 	if err != nil {
-		denial := l.deny(KindMessage, "the message's destination cannot be judged: "+err.Error())
+		denial := l.deny(KindMessage, "the message's destination cannot be checked against the policy: "+err.Error())
 		if e.rules.Refuses(denial) {
 			return denial
 		}

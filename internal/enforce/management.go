@@ -66,7 +66,7 @@ func (e *Enforcer) clientRequest(s *session, l *link, f frame, performative amqp
 		return violation(reason.Condition, "the management link was closed after an earlier request: "+reason.Description)
 	}
 	if e.client.left > 0 || t.More || t.Aborted || !t.Settled || t.Resume || t.State != nil || t.MessageFormat.Value != 0 {
-		denial := l.deny(KindManagement, fmt.Sprintf("a management request must be one settled frame of at most %d KiB, with no state", maxPerformative>>10))
+		denial := l.deny(KindManagement, fmt.Sprintf("a management request must be sent as one settled frame of at most %d KiB, with no delivery state", maxPerformative>>10))
 		return e.refuseRequest(s, l, l, denial)
 	}
 	r, err := e.judgeRequest(l, payload)
@@ -112,7 +112,7 @@ func (e *Enforcer) judgeRequest(l *link, payload []byte) (r judgedRequest, err e
 	r.Owns, r.renewal = e.owns, e.rules.RenewsTokens && isRenewal(r.Request, body)
 	switch userID := r.properties.UserID; {
 	case err != nil:
-		return r, l.deny(KindManagement, "the management request cannot be judged: "+err.Error())
+		return r, l.deny(KindManagement, "the management request cannot be checked against the policy: "+err.Error())
 	case e.checksUserID() && len(userID) > 0 && string(userID) != e.rules.UserID:
 		return r, l.deny(KindUserID, "the request's user-id is not the name that the client logged in with")
 	case r.renewal:
@@ -125,7 +125,7 @@ func (e *Enforcer) judgeRequest(l *link, payload []byte) (r judgedRequest, err e
 	// The path has many spellings, but only a token comes as binary.
 	case e.behindServiceAccount() && (body.IsBinary() || strings.HasPrefix(r.Path, "/auth/")):
 		return r, requestDenial(r.Request, policy.Decision{
-			Reason: "the broker knows this connection by the gateway's account, so it cannot take a token; connect again with the new one"})
+			Reason: "this connection cannot renew a token, because it uses the gateway's account at the broker; connect again with the new token"})
 	}
 	if denial := e.rules.JudgeSize(l.address(), uint64(len(payload))); e.rules.Refuses(denial) {
 		return r, denial
@@ -206,7 +206,7 @@ func (e *Enforcer) brokerResponse(s *session, l *link, f frame, performative amq
 	case !change.renewal:
 		return false, e.noteResponse(change, response)
 	case len(response) != len(payload) || e.broker.left > 0:
-		return false, errors.New("the answer that stands for a renewal takes several frames")
+		return false, errors.New("its response during a token renewal is split over several frames, and the gateway can rewrite only one")
 	}
 	return true, e.answerRenewal(s, performative, response)
 }

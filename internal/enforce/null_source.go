@@ -30,7 +30,7 @@ func sharesNullSource(earlier, l *link) bool {
 
 func (e *Enforcer) denyEarlyUse(l *link, code amqp.Code) error {
 	return e.denyConnection(l.deny(KindReceive,
-		fmt.Sprintf("the link %.64q has a null source, so its %v must wait for the broker's attach", l.name, code)))
+		fmt.Sprintf("the link %.64q was attached with a null source, so the client must wait for the broker's attach before it sends a %v", l.name, code)))
 }
 
 // judgeReturnedSource judges the broker's answer to a null source. An answer with none says that there is no such node.

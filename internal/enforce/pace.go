@@ -186,9 +186,9 @@ func (p *pacer) denial() Denial {
 		p.reported = time.Now()
 	}
 	if p.cause == byMessages {
-		denial.Reason = fmt.Sprintf("the user sends faster than max_message_rate, %.0f/s", p.limits[byMessages])
+		denial.Reason = fmt.Sprintf("the user sends faster than the rate limit max_message_rate, %.0f/s", p.limits[byMessages])
 	} else {
-		denial.Reason = "the user sends faster than max_send_rate, " + humanize.IBytes(uint64(p.limits[byBytes])) + "/s"
+		denial.Reason = "the user sends faster than the rate limit max_send_rate, " + humanize.IBytes(uint64(p.limits[byBytes])) + "/s"
 	}
 	return denial
 }

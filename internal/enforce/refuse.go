@@ -55,7 +55,7 @@ func (e *Enforcer) discard() error {
 		s.uncredited++
 	}
 	if s.uncredited > maxUncredited || l.discarded > maxDiscarded {
-		return violation(amqp.TransferLimitExceeded, "the client goes on sending after a refusal: "+l.reason().Description)
+		return violation(amqp.TransferLimitExceeded, "the connection is closed because the client kept sending after a refusal: "+l.reason().Description)
 	}
 	e.keepAlive()
 	return e.noteRefused()

@@ -81,7 +81,7 @@ func (e *Enforcer) sendReply(s *session, l *link) error {
 func (e *Enforcer) refuseLink(s *session, l *link) error {
 	handle, ok := s.unusedHandle()
 	if !ok {
-		return violation(l.refusal.Condition, l.refusal.Description+"; handle-max leaves no handle with which to refuse the link alone")
+		return violation(l.refusal.Condition, l.refusal.Description+"; the whole connection is closed, because the client's handle-max leaves no free handle for refusing only the link")
 	}
 	attach := amqp.Attach{Name: l.name, Handle: handle, Role: amqp.Receiver}
 	if l.direction == policy.Receive {
@@ -146,7 +146,7 @@ func fits(performative amqp.Value, payload []byte, maxFrameSize uint32) bool {
 // sendToClient adds one of the gateway's own frames to the output for the client.
 func (e *Enforcer) sendToClient(s *session, performative amqp.Value) error {
 	if !fits(performative, nil, e.maxFrameSize) {
-		return violation(amqp.FrameSizeTooSmall, fmt.Sprintf("a refusal takes a frame of %d bytes, and the client's max-frame-size is %d",
+		return violation(amqp.FrameSizeTooSmall, fmt.Sprintf("the gateway cannot send its refusal, which needs a frame of %d bytes, because the client's max-frame-size is %d",
 			amqp.FrameHeaderSize+len(performative), e.maxFrameSize))
 	}
 	e.out.addFrame(s.brokerChannel, performative, nil)

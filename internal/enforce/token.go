@@ -46,7 +46,7 @@ func (e *Enforcer) verifyToken(body amqp.Value) error {
 	case len(token) == 0:
 		return errors.New("it is empty")
 	case !e.rules.mayLog(renewalLines):
-		return errors.New("this connection renews too often")
+		return errors.New("this connection renews its token too often")
 	}
 	e.out.Token = bytes.Clone(token)
 	return errPaused
@@ -59,7 +59,7 @@ func (e *Enforcer) standIn(f frame, performative amqp.Value, asked amqp.Properti
 		Body:       []amqp.Value{amqp.Described(amqp.CodeValue, amqp.Map(amqp.Text("type"), amqp.Text(standInType)))},
 	}.Encode()
 	if !fits(performative, payload, e.brokerFrameSize) {
-		return f, violation(amqp.FrameSizeTooSmall, "a token's renewal does not fit the broker's max-frame-size")
+		return f, violation(amqp.FrameSizeTooSmall, "the request to renew the token does not fit the broker's max-frame-size")
 	}
 	raw := amqp.AppendFrame(nil, amqp.FrameAMQP, f.Channel, performative, payload)
 	header, err := amqp.ParseFrameHeader(raw, amqp.FrameAMQP)

@@ -94,7 +94,7 @@ func (e *Enforcer) trackTransaction(d *delivery, state amqp.Value) error {
 	case len(id) > maxTransactionID:
 		return violation(amqp.InvalidField, fmt.Sprintf("a txn-id has more than %d bytes", maxTransactionID))
 	case d.transacted && string(id) != string(d.transaction):
-		return violation(amqp.InvalidField, fmt.Sprintf("a transfer changes the transaction of unfinished delivery %d", d.id))
+		return violation(amqp.InvalidField, fmt.Sprintf("a transfer changes the transaction of unfinished delivery %d; all frames of a message must name the same transaction", d.id))
 	}
 	d.transacted, d.transaction = true, append(d.transaction[:0], id...)
 	e.partialPosts = e.partialPosts || d.open
@@ -133,7 +133,7 @@ func (e *Enforcer) failPartialPosts(id []byte) error {
 			if d := &l.delivery; d.open && d.transacted {
 				e.partialPosts = true
 				if string(d.transaction) == string(id) {
-					return e.failTransaction(id, "one of its messages was unfinished at the commit")
+					return e.failTransaction(id, "the commit arrived before the last frame of one of its messages")
 				}
 			}
 		}
@@ -156,7 +156,7 @@ func (e *Enforcer) forwardControl(payload []byte) error {
 	s, l, d := x.session, x.link, &x.link.delivery
 	if d.size > maxControl {
 		return violation(amqp.ResourceLimitExceeded,
-			fmt.Sprintf("a message to a coordinator is larger than the gateway's limit of %d KiB", maxControl>>10))
+			fmt.Sprintf("a message to the transaction coordinator is larger than the gateway's limit of %d KiB", maxControl>>10))
 	}
 	if d.body = append(d.body, payload...); e.client.left > 0 {
 		return nil
@@ -181,7 +181,7 @@ func (e *Enforcer) judgeControl(s *session, l *link, body []byte) ([]byte, error
 	}
 	request, err := readControl(body)
 	if err != nil {
-		return nil, fmt.Errorf("a message to a coordinator: %w", err)
+		return nil, fmt.Errorf("a message to the transaction coordinator: %w", err)
 	}
 	if stateCode(request) == amqp.CodeDeclare {
 		return body, nil

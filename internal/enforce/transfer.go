@@ -126,7 +126,7 @@ func (e *Enforcer) renumber(f frame, old amqp.Value, id uint32) (start []byte, p
 	// A lower id takes no more room, except just after the client's ids have wrapped around.
 	size := uint64(amqp.FrameHeaderSize+len(performative)) + uint64(f.Size-f.BodyOffset) - uint64(len(old))
 	if size > uint64(max(f.Size, e.brokerFrameSize)) {
-		return nil, nil, violation(amqp.FrameSizeTooSmall, "a renumbered transfer does not fit the broker's max-frame-size")
+		return nil, nil, violation(amqp.FrameSizeTooSmall, "a transfer does not fit the broker's max-frame-size after the gateway has changed its delivery-id; send smaller frames")
 	}
 	start = amqp.AppendFrame(nil, amqp.FrameAMQP, f.Channel, performative, nil)
 	binary.BigEndian.PutUint32(start, uint32(size))
@@ -147,13 +147,13 @@ func (e *Enforcer) track(s *session, l *link, t *amqp.Transfer) error {
 	d := &l.delivery
 	switch {
 	case d.open && (t.DeliveryID.Or(d.id) != d.id || t.MessageFormat.Or(d.format) != d.format):
-		return violation(amqp.InvalidField, fmt.Sprintf("a transfer changes the id or format of unfinished delivery %d", d.id))
+		return violation(amqp.InvalidField, fmt.Sprintf("a transfer changes the delivery-id or message-format of unfinished delivery %d; all frames of a message must agree on both", d.id))
 	case d.open:
 		d.settled = d.settled || t.Settled
 	case !t.DeliveryID.Set:
 		return violation(amqp.InvalidField, "the first transfer of a delivery has no delivery-id")
 	case l.refusal == nil && amqp.Some(s.brokerID(t.DeliveryID.Value)) == l.abandoned:
-		return violation(amqp.InvalidField, fmt.Sprintf("a new delivery has the id of unfinished delivery %d", t.DeliveryID.Value))
+		return violation(amqp.InvalidField, fmt.Sprintf("a new message reuses delivery-id %d, which belongs to a partly sent message on an earlier link of the same name; use a new delivery-id or link name", t.DeliveryID.Value))
 	default:
 		d.id, d.format, d.settled, d.size = t.DeliveryID.Value, t.MessageFormat.Value, t.Settled, 0
 		d.control, d.passed, d.transacted, d.body, d.refusal = l.isCoordinator(), false, false, d.body[:0], nil
@@ -204,12 +204,12 @@ func (e *Enforcer) judgeTransfer(l *link, t *amqp.Transfer) *Denial {
 func (e *Enforcer) judgeForm(l *link, t *amqp.Transfer) *Denial {
 	switch d := &l.delivery; {
 	case !d.scanned && len(l.checks) > 0:
-		return l.deny(KindMessage, "the message began before the policy applied, and cannot be judged; send it anew")
+		return l.deny(KindMessage, "the message cannot be checked, because it was partly sent before the policy took effect; send it again")
 	case !d.scanned && (e.rules.Grant == nil || e.rules.Grant.MaxMessageSize() == 0):
 	case resumes(t):
-		return l.deny(KindMessage, "a resumed delivery cannot be judged, as the broker may hold a part of it; send the message anew")
+		return l.deny(KindMessage, "a resumed delivery cannot be checked, because the broker may already hold a part of it; send it again as a new message")
 	case d.scanned && d.format != 0 && d.format != batchFormat:
-		return l.deny(KindMessage, fmt.Sprintf("a message of format %#x cannot be judged", d.format))
+		return l.deny(KindMessage, fmt.Sprintf("a message of format %#x cannot be checked, because the gateway does not know that message-format", d.format))
 	}
 	return nil
 }

@@ -232,7 +232,7 @@ func (e *Enforcer) applyDisposition(s *session, from side, said amqp.Disposition
 	isOutcome := from == brokerSide && (said.Settled || code != 0 && code != amqp.CodeReceived)
 	entries := s.unsettled.between(from, said.First, said.Last.Or(said.First))
 	if from == clientSide && !e.affordsRange(len(entries)) {
-		return false, violation(amqp.ResourceLimitExceeded, "the client's dispositions cover the same deliveries too often")
+		return false, violation(amqp.ResourceLimitExceeded, "the client sends too many disposition frames for the same deliveries")
 	}
 	if from == brokerSide && code == amqp.CodeDeclared && len(entries) > 0 && entries[0].link != nil {
 		e.noteDeclared(said.State)
@@ -263,7 +263,7 @@ func (e *Enforcer) translate(s *session, from side, said amqp.Disposition, isOut
 		// One short range can stand for many runs, and each repeats its state.
 		if len(e.out.Bytes()) > maxMemory {
 			return violation(amqp.ResourceLimitExceeded,
-				fmt.Sprintf("translated dispositions need more than the gateway's limit of %d MiB", maxMemory>>20))
+				fmt.Sprintf("forwarding these disposition frames would need more than the gateway's limit of %d MiB", maxMemory>>20))
 		}
 		last := d.ids[to]
 		if d.discharge != nil && isOutcome {

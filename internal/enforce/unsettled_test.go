@@ -37,7 +37,7 @@ func TestTranslatedDispositionsAreBounded(t *testing.T) {
 
 func TestARangeCannotBeRepeatedForEver(t *testing.T) {
 	const deliveries = 1024
-	peers.TryLimit(t, "ranges at once", 2048, 5000, "too often", peers.InBubble(func(t *testing.T, n int) error {
+	peers.TryLimit(t, "ranges at once", 2048, 5000, "too many disposition frames", peers.InBubble(func(t *testing.T, n int) error {
 		r := relay(t, amqp.Open{})
 		for id := range uint32(deliveries) {
 			r.clientSends(up(first(0, id, false), to("ok")))

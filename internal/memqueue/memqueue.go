@@ -38,9 +38,9 @@ func (b *Broker) find(node endpoint.Node) (*queue, *amqp.Error) {
 	case q != nil:
 		return q, nil
 	case !node.Dynamic && strings.HasPrefix(node.Address, endpoint.DynamicPrefix):
-		return nil, amqp.NewError(amqp.NotFound, "that dynamic node is gone")
+		return nil, amqp.NewError(amqp.NotFound, "that temporary queue (dynamic node) no longer exists")
 	case len(b.queues) >= maxQueues:
-		return nil, amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("there may be %d queues", maxQueues))
+		return nil, amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("the limit of %d queues is reached", maxQueues))
 	case b.queues == nil:
 		b.queues = map[string]*queue{}
 	}

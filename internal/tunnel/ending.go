@@ -207,7 +207,7 @@ func (p *leaver) progressed(sent, acked int64) bool {
 
 // due returns when the tunnel must end as things stand, and what the log should then add to the cause.
 func (e *ending) due(t *timeouts) (due time.Time, why string) {
-	due, why = e.progress.Add(t.stalled), "; then nothing passed for "+t.stalled.String()
+	due, why = e.progress.Add(t.stalled), "; then no data was sent for "+t.stalled.String()
 	if e.client.stage == gone {
 		due, why = e.progress.Add(t.lost), ""
 	}

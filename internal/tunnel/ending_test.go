@@ -63,7 +63,7 @@ func TestProgressRenewsAHalfClosedTunnel(t *testing.T) {
 				expect(t, stops, transfer)
 			}
 			last := time.Now()
-			r.endedBy(t, by, "hung up; then nothing passed for 30s")
+			r.endedBy(t, by, "hung up; then no data was sent for 30s")
 			if waited := time.Since(last); waited < 30*time.Second || waited > 31*time.Second {
 				t.Errorf("it ended %v after the last frame", waited)
 			}

@@ -10,7 +10,7 @@ import (
 
 // ErrUnwatched is Regrant's answer for a connection that began without Rules.
 // Nobody knows what its links are attached to, so it can only be closed.
-var ErrUnwatched = errors.New("the connection began without a policy or audit mode, so its links are unknown")
+var ErrUnwatched = errors.New("the client must connect again, because the connection began without a policy or audit mode and its links are unknown")
 
 // KindUnwatched is the kind of that answer in a preview.
 const KindUnwatched enforce.Kind = "unwatched"

@@ -87,5 +87,5 @@ func TestTheLimitOnFramesAfterARefusedMessage(t *testing.T) {
 		t.Fatal(err)
 	}
 	g.waitFootprint(t, before, heapNoise)
-	client.Send(more, more).ExpectClose(amqp.TransferLimitExceeded, "goes on sending")
+	client.Send(more, more).ExpectClose(amqp.TransferLimitExceeded, "kept sending")
 }

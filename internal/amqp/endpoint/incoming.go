@@ -86,9 +86,9 @@ func (l *link) onTransfer(transfer amqp.Transfer, payload []byte) *amqp.Error {
 		d.finish(nil)
 		return nil
 	case uint64(d.size+len(payload)) > uint64(c.MaxMessageSize):
-		return amqp.NewError(amqp.MessageSizeExceeded, fmt.Sprintf("a message may have %d bytes", c.MaxMessageSize))
+		return amqp.NewError(amqp.MessageSizeExceeded, fmt.Sprintf("the message is larger than the limit of %d bytes", c.MaxMessageSize))
 	case c.heldBytes+len(payload) > maxHeldBytes:
-		return amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("a connection may have %d bytes of unsettled messages", maxHeldBytes))
+		return amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("a connection may have at most %d bytes of unsettled messages", maxHeldBytes))
 	}
 	d.Payload = append(d.Payload, payload...)
 	d.size += len(payload)

@@ -71,7 +71,7 @@ func (l *link) admit(attach amqp.Attach) *amqp.Error {
 	case refusal != nil:
 		return refusal
 	case c.links >= maxLinks:
-		return amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("a connection may have %d links", maxLinks))
+		return amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("a connection may have at most %d links", maxLinks))
 	case node.Address == "" && (l.role == amqp.Receiver || !c.AnonymousRelay):
 		return amqp.NewError(amqp.NotFound, "the link names no address")
 	}
@@ -98,7 +98,7 @@ func (c *conn) stealName(attach amqp.Attach) {
 	for _, s := range c.sessions {
 		for _, l := range s.links {
 			if !l.detached && l.role == attach.Role && l.name == attach.Name {
-				l.detach(true, amqp.NewError(stolen, "a newer link has this name"))
+				l.detach(true, amqp.NewError(stolen, "the link is closed because a newer link has the same name"))
 			}
 		}
 	}
@@ -110,7 +110,7 @@ func requestedNode(attach amqp.Attach) (Node, *amqp.Error) {
 		terminus = attach.Source
 	}
 	if code, _, err := terminus.Described(); err == nil && code == amqp.CodeCoordinator {
-		return Node{}, amqp.NewError(amqp.NotImplemented, "there are no transactions here")
+		return Node{}, amqp.NewError(amqp.NotImplemented, "this server does not support transactions")
 	}
 	node, err := decodeTerminus(terminus, attach.Role)
 	if err != nil {

@@ -49,7 +49,7 @@ func (l *link) offer() {
 func (l *link) startSending(message queued) {
 	s := l.session
 	if size := uint64(len(message.payload)); l.maxMessageSize > 0 && size > l.maxMessageSize {
-		l.detach(true, amqp.NewError(amqp.MessageSizeExceeded, fmt.Sprintf("the next message has %d bytes", size)))
+		l.detach(true, amqp.NewError(amqp.MessageSizeExceeded, fmt.Sprintf("the next message has %d bytes, which is more than the link's max-message-size", size)))
 		l.queue.putBack(message)
 		return
 	}
