@@ -41,7 +41,7 @@ func TestARefusedLoginNamesTheSettingThatWouldAllowIt(t *testing.T) {
 	wantHint(t, reason("", choosing("ANONYMOUS")), "ALLOW_ANONYMOUS")
 	wantHint(t, reason("", choosing("EXTERNAL")), "TLS_CLIENT_CA")
 	wantHint(t, reason("", choosing("SCRAM-SHA-256")), "MECHANISMS", "ALLOW_ANONYMOUS", "TLS_CLIENT_CA")
-	wantHint(t, reason("", []byte("\x7f\x00\x00\x00\x02\x01\x00\x00")), "no MAX_SASL_FRAME would take it")
+	wantHint(t, reason("", []byte("\x7f\x00\x00\x00\x02\x01\x00\x00")), "above any possible MAX_SASL_FRAME")
 	wantHint(t, reason("", wire.Plain("alice", "x", "strict")), "SNI", "sent none")
 	wantHint(t, reason("strict", aliceInit), "sent none", "SNI")
 }

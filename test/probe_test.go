@@ -63,7 +63,7 @@ func TestProbeOfTheGateway(t *testing.T) {
 		"no credentials": {[]string{g.URL, ca}, 0, `offers .*PLAIN.*not tried; give --user`},
 		"unknown user":   {[]string{g.URL, ca, "-u", "mallory"}, 1, `FAILED login.*outcome auth`},
 		"not offered":    {[]string{g.URL, ca, "--mechanism", "anonymous"}, 1, `FAILED login.*does not offer ANONYMOUS.*--mechanism`},
-		"without SASL":   {[]string{g.URL, ca, "--mechanism", "none"}, 1, `FAILED open.*wants a SASL login`},
+		"without SASL":   {[]string{g.URL, ca, "--mechanism", "none"}, 1, `FAILED open.*requires a successful SASL login`},
 		"unknown CA":     {[]string{g.URL}, 1, `FAILED tls.*certificate CN=localhost.*--ca`},
 		"another name":   {[]string{g.URL, ca, "--server-name", "elsewhere.test"}, 1, `FAILED tls.*--server-name`},
 		"without TLS":    {[]string{g.URLs[1]}, 1, `FAILED sasl.*--header-tls`},

@@ -44,7 +44,7 @@ func TestARedirectPassesAPolicyOnlyIfKept(t *testing.T) {
 	}{
 		{brokerThatSays(t, wire.Open(""), redirect), "remove", amqp.ConnectionForced, "does not pass on"},
 		{brokerThatSays(t, wire.Open(""), redirect), "keep", amqp.ConnectionRedirect, "backup.internal"},
-		{brokerThatSays(t, redirect), "remove", amqp.ConnectionForced, "a redirect in place of an open"},
+		{brokerThatSays(t, redirect), "remove", amqp.ConnectionForced, "answered the open frame with a redirect"},
 	} {
 		g := peers.StartGateway(t, peers.Settings{"UPSTREAM": c.broker, "UPSTREAM_REDIRECTS": c.setting, "POLICY_FILE": policy, "DRAIN_GRACE": "0"})
 		client := tryPlain(t, g, "alice", "any", saslframe.OK).Send(wire.AMQP, wire.Open(""))

@@ -123,7 +123,7 @@ func TestAHangUpInTLSIsBlamedOnTheCertificateOnlyIfThatWasSeen(t *testing.T) {
 	g := startLayeredGateway(t, "", "")
 	early := wire.Dial(t, g.Address).Send([]byte("\x16\x03\x01"))
 	early.Close()
-	if reason := early.ExpectRefusal(g, "tls", "before it had sent its hello")["reason"]; strings.Contains(reason, "TLS_CERT") {
+	if reason := early.ExpectRefusal(g, "tls", "before it had sent its TLS ClientHello")["reason"]; strings.Contains(reason, "TLS_CERT") {
 		t.Errorf("logged %s", reason)
 	}
 	late := wire.Dial(t, g.Address).StartTLS(&tls.Config{ServerName: "elsewhere.test", InsecureSkipVerify: true})

@@ -101,7 +101,7 @@ func New(options Options) (*Authenticator, error) {
 		a.offered = slices.DeleteFunc(slices.Clone(mechanisms), func(m string) bool { return !options.offersByDefault(m) })
 	}
 	if len(a.offered) == 0 {
-		return nil, errors.New("no identity source gives a mechanism to offer")
+		return nil, errors.New("no client could authenticate, because no identity source supports a SASL mechanism that the gateway can offer")
 	}
 	return a, nil
 }
@@ -115,19 +115,19 @@ func (o Options) obstacle(mechanism string) string {
 	case !slices.Contains(mechanisms, mechanism):
 		return "is not one that the gateway verifies; choose from " + strings.Join(mechanisms, ", ")
 	case o.NeedPassword && (isSCRAM(mechanism) || mechanism == sasl.External):
-		return "leaves no password to pass to the broker; give the gateway a login of its own there"
+		return "leaves no password to pass to the broker; give the gateway its own broker login with UPSTREAM_LOGIN"
 	case mechanism == sasl.External && o.CertificateName == "":
-		return "needs client certificates as an identity source"
+		return "needs client certificates (mTLS) as an identity source; set TLS_CLIENT_CA"
 	case isSCRAM(mechanism) && o.Users == nil:
-		return "needs a users file"
+		return "needs a users file; set USERS_FILE"
 	case mechanism == sasl.Plain && !o.hasPasswords() && o.Tokens == nil:
-		return "needs a users file, a directory or a token issuer"
+		return "needs a users file, a directory or a token issuer; set USERS_FILE, LDAP_URL, SACRED or JWT_ISSUER"
 	case (mechanism == sasl.OAuthBearer || mechanism == xoauth2) && o.Tokens == nil:
-		return "needs a token issuer"
+		return "needs a token issuer; set JWT_ISSUER"
 	case mechanism == OTP && !checksOTP:
-		return "needs a SACRED server"
+		return "needs a SACRED server; set SACRED"
 	case mechanism == sasl.Anonymous && !o.Anonymous:
-		return "needs anonymous clients to be allowed"
+		return "needs anonymous clients to be allowed; set ALLOW_ANONYMOUS=true"
 	}
 	return ""
 }

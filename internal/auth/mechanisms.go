@@ -56,7 +56,7 @@ func (a Attempt) Verify(ctx context.Context, challenge Challenger) (Login, error
 	return login, nil
 }
 
-var errAuthzid = Denied("the authorization identity is not the user's own name")
+var errAuthzid = Denied("the SASL authorization identity is not the user's own name; have the client leave it empty")
 
 func checkAuthzid(identity Identity, authzid string) error {
 	if authzid != "" && authzid != identity.Name && authzid != identity.bareName() {

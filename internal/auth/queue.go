@@ -24,7 +24,7 @@ type Waiter interface {
 }
 
 // ErrHungUp ends the login of a client that did not wait for it.
-var ErrHungUp = errors.New("it hung up while its password waited to be checked")
+var ErrHungUp = errors.New("the client hung up while its password waited to be checked")
 
 // whileConnected is for waiting only. A check that has begun runs on, as others may share it.
 func (p Peer) whileConnected(ctx context.Context) context.Context {
@@ -41,7 +41,7 @@ func inTurn(ctx context.Context, source PasswordSource, overload string, peer Pe
 		leave, err = source.Queue().Enter(peer.whileConnected(ctx), peer.Address)
 	}
 	if errors.As(err, new(*guard.OverloadError)) {
-		return Login{}, fmt.Errorf("%w: its password could not be checked within HANDSHAKE_TIMEOUT: %w; %s", ErrBusy, err, overload)
+		return Login{}, fmt.Errorf("%w: the client's password could not be checked within HANDSHAKE_TIMEOUT: %w; %s", ErrBusy, err, overload)
 	}
 	if err != nil {
 		return Login{}, err
@@ -54,7 +54,7 @@ func inTurn(ctx context.Context, source PasswordSource, overload string, peer Pe
 }
 
 const (
-	hashingOverload   = "hashing is overloaded, so add processors or gateways, or let clients use SCRAM"
+	hashingOverload   = "password hashing is overloaded, so add CPUs or gateways, or let clients use SCRAM"
 	directoryOverload = "the directory is slow or overloaded, so look at its servers, or raise AUTH_CACHE"
 )
 

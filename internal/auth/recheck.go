@@ -8,7 +8,7 @@ import (
 )
 
 // ErrOtherDirectory is Recheck's answer for a client that may well be admitted if it logs in again.
-var ErrOtherDirectory = errors.New("another directory now checks logins")
+var ErrOtherDirectory = errors.New("the directory that authenticated this user has been replaced by another")
 
 // Recheck tells, without the network, whether a client that an earlier Authenticator admitted
 // would still get the same name, and returns the groups that it now has. It does not verify the
@@ -29,18 +29,18 @@ func (a *Authenticator) Recheck(identity Identity, peer Peer) (groups []string, 
 		return o.Users.Recheck(identity)
 	case kind == KindDirectory && o.Directory != nil:
 		if o.usersOwn(identity.Name) {
-			return nil, Denied("the name now belongs to the users file")
+			return nil, Denied("the users file now has an account of this name, which takes precedence over the directory")
 		}
 		return o.Directory.Recheck(identity)
 	case kind == KindToken && o.Tokens != nil:
 		if identity.prefix != a.prefix(KindToken) && !identity.isOfFurtherIssuer() {
-			return nil, Denied("the prefix of token names has changed")
+			return nil, Denied("the prefix for the names of users who log in with a token has changed")
 		}
 		return o.Tokens.Recheck(identity)
 	case kind == KindCertificate && o.CertificateName != "" && peer.hasCertificate():
 		current, err := a.certificateIdentity(peer)
 		if err == nil && current.Name != identity.Name {
-			return nil, Denied("the certificate now gives another name")
+			return nil, Denied("the client certificate now maps to a different user name")
 		}
 		return identity.Groups, err
 	}

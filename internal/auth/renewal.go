@@ -12,7 +12,7 @@ func (a *Authenticator) RenewToken(ctx context.Context, earlier Identity, token 
 	}
 	login, err := a.token(token, "")(ctx, nil)
 	if err == nil && login.Identity.Name != earlier.Name {
-		err = Denied(fmt.Sprintf("it is for %.80q, and the connection belongs to %.80q", login.Identity.Name, earlier.Name))
+		err = Denied(fmt.Sprintf("the token is for %.80q, and the connection belongs to %.80q", login.Identity.Name, earlier.Name))
 	}
 	login.Identity.mechanism = earlier.mechanism
 	return login.Identity, err

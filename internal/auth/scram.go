@@ -61,7 +61,7 @@ func (a *Authenticator) scram(mechanism string, peer Peer, first []byte) (user s
 		case final == scram.ErrInvalidProof:
 			return Login{}, ErrWrongPassword
 		case final == scram.ErrChannelBindingsDontMatch:
-			return Login{}, Denied("the channel binding differs: something between ends the client's TLS")
+			return Login{}, Denied("the SCRAM channel binding does not match; most likely a proxy or an attacker terminates TLS between the client and the gateway")
 		}
 		return Login{}, Denied("malformed final SCRAM message")
 	}, err
@@ -92,7 +92,7 @@ func (a *Authenticator) scramBinding(mechanism string, peer Peer, flag string) (
 	case mechanism == scram256Plus:
 		err = Denied(scram256Plus + " needs the channel binding tls-exporter")
 	case flag == "y" && a.offers(scram256Plus, peer):
-		err = Denied("the client did not see " + scram256Plus + " in the offer: something between removed it")
+		err = Denied("the client did not see " + scram256Plus + " among the offered mechanisms; most likely a proxy or an attacker removed it on the way")
 	case flag != "y" && flag != "n":
 		err = Denied("channel binding needs the mechanism " + scram256Plus)
 	}

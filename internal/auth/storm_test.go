@@ -111,7 +111,7 @@ func TestALoginThatSharesACheckOutlivesTheClientThatAskedForIt(t *testing.T) {
 				ctx, cancel := context.WithTimeout(t.Context(), first.timeout)
 				defer cancel()
 				_, err := authtest.LogIn(ctx, a, "PLAIN", auth.Peer{Waiter: impatient{time.Now().Add(first.patience)}}, "\x00bob\x00secret", nil)
-				authtest.WantFailure(t, err, want, "its password")
+				authtest.WantFailure(t, err, want, "password")
 			}()
 			synctest.Wait()
 			authtest.WantText(t, authtest.Summary(authtest.Plain(t, a, "bob", "secret")), "bob []")

@@ -48,9 +48,9 @@ type OverloadError struct {
 }
 
 func (e *OverloadError) Error() string {
-	text := fmt.Sprintf("%d others wait, and there is room for %d at a time", e.Waiting, e.Width)
+	text := fmt.Sprintf("%d others are waiting, and %d can run at a time", e.Waiting, e.Width)
 	if turn := e.Turn.Round(time.Millisecond); turn > 0 {
-		text += fmt.Sprintf(", for %v or more each", turn)
+		text += fmt.Sprintf(", each taking %v or more", turn)
 	}
 	return text
 }

@@ -124,7 +124,7 @@ func TestSlowTurnsDoNotCloseAQueue(t *testing.T) {
 		defer leave()
 		began := time.Now()
 		err := work(t.Context(), q, 0, time.Second, 0)
-		if fmt.Sprint(err) != "0 others wait, and there is room for 1 at a time, for 1m0s or more each" || time.Since(began) > 0 {
+		if fmt.Sprint(err) != "0 others are waiting, and 1 can run at a time, each taking 1m0s or more" || time.Since(began) > 0 {
 			t.Errorf("got %v after %v", err, time.Since(began))
 		}
 	})

@@ -25,12 +25,12 @@ func chooseRoute(t *route.Table, peer transport.Peer, hostname string) (*route.R
 		peer.TLS.PeerCertificates, peer.TLS.VerifiedChains = nil, nil
 	}
 	if r.TLS.RequireClientCert && !peer.HasCertificate() {
-		why := "the client sent none, as Java also does when its own is from another CA"
+		why := "the client sent none; configure it for mTLS, and note that Java sends none if its certificate is from another CA"
 		switch {
 		case peer.TLS == nil:
 			why = "the client must start TLS before it logs in"
 		case !t.VerifiedBy(r, serverName):
-			why = "the client's server name (SNI) did not choose this route, so it was not asked for that"
+			why = "the client's server name (SNI) did not choose this route, so the gateway did not ask it for a certificate from this route's CA"
 		}
 		return r, peer, &refusal.Error{Kind: refusal.TLS, Tell: route.ErrNoCertificate.Error(),
 			Cause: fmt.Errorf("%w (TLS_REQUIRE_CLIENT_CERT); %s", route.ErrNoCertificate, why)}

@@ -26,7 +26,7 @@ func awaitBackoff(ctx context.Context, backoff *fleet.Fleet, r *route.Route, fro
 	}
 	if deadline, _ := ctx.Deadline(); wait > time.Until(deadline)/2 {
 		return &refusal.Error{Kind: refusal.Backoff, Outcome: saslframe.SysTemp,
-			Cause: fmt.Errorf("too many failed logins for this user from this address; it may try again in %v", wait.Round(time.Second))}
+			Cause: fmt.Errorf("too many failed logins for this user from this source IP; it may try again in %v", wait.Round(time.Second))}
 	}
 	select {
 	case <-time.After(wait):
@@ -44,7 +44,7 @@ func recordAttempt(ctx context.Context, backoff *fleet.Fleet, r *route.Route, fr
 		backoff.Failed(ctx, from, r.AccountKey(user))
 	case verdict == nil && backoff.Succeeded(ctx, from, r.AccountKey(user)) > 0:
 		// Among guesses sent all at once, the right one must look like the others.
-		return &refusal.Error{Kind: refusal.Backoff, Cause: errors.New("too many logins for this user from this address failed while this one was checked")}
+		return &refusal.Error{Kind: refusal.Backoff, Cause: errors.New("the login is refused although its credentials are right, because too many other logins for this user from this source IP failed while it was checked")}
 	}
 	return verdict
 }

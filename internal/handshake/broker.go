@@ -56,7 +56,7 @@ func passLoginOn(ctx context.Context, r *route.Route, conn transport.Conn, mecha
 	if login.Password != "" {
 		again = upstream.Plain(login.User, login.Password)
 	} else if login.Identity.Kind != auth.KindAnonymous {
-		return broker, fmt.Errorf("%w: %s leaves no password to pass on; see UPSTREAM_LOGIN", auth.ErrMisconfigured, mechanism)
+		return broker, fmt.Errorf("%w: %s gives the gateway no password to pass on to the broker; see UPSTREAM_LOGIN", auth.ErrMisconfigured, mechanism)
 	}
 	_, broker, err = relay(ctx, r, conn, login.User, again, nil) // Neither mechanism may have a challenge.
 	return broker, err

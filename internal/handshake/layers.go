@@ -65,13 +65,13 @@ func mismatchFix(t *route.Table, conn transport.Conn, loggedIn bool, received []
 	wantsTLS := header.StartsTLS(received) || (isHeader && layer == header.TLS)
 	switch {
 	case wantsTLS && conn.TLS != nil, isHeader && layer == header.SASL && loggedIn:
-		return "no layer may come twice"
+		return "the client tried to start TLS or SASL twice on the same connection"
 	case wantsTLS && conn.Listener.WebSocket():
 		return "TLS cannot start inside a WebSocket; use wss:// in LISTEN"
 	case wantsTLS && t.TLS == nil:
-		return "TLS needs TLS_CERT"
+		return "the client asked for TLS, and the gateway has no certificate; set TLS_CERT"
 	case wantsTLS:
-		return "after a protocol header, TLS must be asked for by header id 2"
+		return "a client that has sent an AMQP protocol header can start TLS only with the TLS header (id 2)"
 	case !isHeader:
 		return conn.ForeignFix(received)
 	case conn.TLS == nil && !t.Settings.AllowPlaintext:

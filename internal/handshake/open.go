@@ -43,5 +43,5 @@ func explainOpen(r *route.Route, hostname string, err error) error {
 	likely := "most likely " + vhost + " does not exist, or the account may not use it"
 	// The broker may also have stopped at just that moment, so the client is free to try again.
 	return &refusal.Error{Kind: refusal.Upstream, Condition: amqp.ConnectionForced,
-		Tell: "the broker hung up in answer to the open; " + likely, Cause: fmt.Errorf("%w; %s", err, likely)}
+		Tell: "the broker hung up when it received the open frame; " + likely, Cause: fmt.Errorf("%w; %s", err, likely)}
 }

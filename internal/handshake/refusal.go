@@ -26,7 +26,7 @@ const (
 	stageOpened
 )
 
-var stageNames = [...]string{"before a protocol header", "during SASL", "before its open", "after its open"}
+var stageNames = [...]string{"before a protocol header", "during SASL", "before its open frame", "after its open frame"}
 
 // Classify turns the error that ended a handshake into a refusal. Timeout is the time that it had.
 func (r *Result) Classify(err error, timeout time.Duration) *refusal.Error {
@@ -52,11 +52,11 @@ func (r *Result) Classify(err error, timeout time.Duration) *refusal.Error {
 		e.Kind, e.Outcome, e.Tell = refusal.Upstream, saslframe.SysTemp, "the broker is unreachable; try again"
 		e.Condition = amqp.ConnectionForced // Clients take this as a reason to reconnect.
 	case errors.Is(err, upstream.ErrRefused) && peerClosed && said.Condition == amqp.ConnectionRedirect: // Its words may name a host.
-		e.Kind, e.Condition, e.Tell = refusal.Upstream, amqp.ConnectionForced, "the broker sent a redirect in place of an open"
+		e.Kind, e.Condition, e.Tell = refusal.Upstream, amqp.ConnectionForced, "the broker answered the open frame with a redirect"
 	case errors.Is(err, upstream.ErrRefused) && peerClosed:
 		e.Kind, e.Condition, e.Tell = refusal.Upstream, said.Condition, said.Description
 	case errors.Is(err, upstream.ErrRefused):
-		e.Kind, e.Outcome, e.Tell = refusal.Upstream, saslframe.SysPerm, "the broker refused the gateway; its log has the cause"
+		e.Kind, e.Outcome, e.Tell = refusal.Upstream, saslframe.SysPerm, "the broker refused the gateway; the gateway's log has the cause"
 	case errors.As(err, new(*PanicError)):
 		e.Kind = refusal.Internal
 	case errors.Is(err, saslframe.ErrMalformed), errors.Is(err, saslframe.ErrTooLarge), errors.Is(err, amqp.ErrNotOpen):
@@ -66,7 +66,7 @@ func (r *Result) Classify(err error, timeout time.Duration) *refusal.Error {
 		e.Cause = fmt.Errorf("HANDSHAKE_TIMEOUT (%v) ran out %s", timeout, stageNames[r.stage])
 	default:
 		e.Kind, e.Outcome = refusal.Abandoned, saslframe.Sys
-		e.Cause = fmt.Errorf("the client broke off %s: %.500w", stageNames[r.stage], err)
+		e.Cause = fmt.Errorf("the client abandoned the handshake %s: %.500w", stageNames[r.stage], err)
 	}
 	return e
 }

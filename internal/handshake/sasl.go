@@ -41,7 +41,7 @@ func (c *conversation) offer(mechanisms []string) (init saslframe.Init, err erro
 		return init, err
 	}
 	if init, err = read[saslframe.Init](c); err != nil {
-		return init, fmt.Errorf("after the offer of %v: %w", mechanisms, err)
+		return init, fmt.Errorf("after the gateway offered the SASL mechanisms %v: %w", mechanisms, err)
 	}
 	if !slices.Contains(mechanisms, init.Mechanism) {
 		return init, auth.Denied(fmt.Sprintf("mechanism %.20q is not offered, only %v; %s", init.Mechanism, mechanisms, mechanismFix(init.Mechanism)))
@@ -55,7 +55,7 @@ func mechanismFix(mechanism string) string {
 	case sasl.Anonymous:
 		return "give the client a user and password, or see ALLOW_ANONYMOUS and MECHANISMS"
 	case sasl.External:
-		return "it needs a client certificate from TLS_CLIENT_CA, and the gateway's own UPSTREAM_LOGIN; see also MECHANISMS"
+		return "EXTERNAL (mTLS) needs a client certificate from TLS_CLIENT_CA, and an UPSTREAM_LOGIN that needs no password from the client, such as service; see also MECHANISMS"
 	}
 	return "see MECHANISMS"
 }
@@ -63,7 +63,7 @@ func mechanismFix(mechanism string) string {
 // challenge is an auth.Challenger.
 func (c *conversation) challenge(data []byte) (response []byte, err error) {
 	if c.challenges++; c.challenges > maxChallenges {
-		return nil, auth.Denied(fmt.Sprintf("the exchange goes on after %d challenges", maxChallenges))
+		return nil, auth.Denied(fmt.Sprintf("the SASL exchange did not finish within %d challenges", maxChallenges))
 	}
 	if err := saslframe.Write(c.stream, saslframe.Challenge{Data: data}); err != nil {
 		return nil, err
@@ -80,7 +80,7 @@ func read[T saslframe.Init | saslframe.Response](c *conversation) (want T, err e
 	implausible := binary.BigEndian.Uint32(size) > config.LargestSASLFrame
 	frame, err := saslframe.Read(c.stream, c.maxFrame)
 	if errors.Is(err, saslframe.ErrTooLarge) && implausible {
-		return want, fmt.Errorf("%w; no MAX_SASL_FRAME would take it, so the client most likely sent something else", err)
+		return want, fmt.Errorf("%w; the client most likely sent something other than SASL, since the size is above any possible MAX_SASL_FRAME", err)
 	}
 	if errors.Is(err, saslframe.ErrTooLarge) {
 		return want, fmt.Errorf("%w; see MAX_SASL_FRAME", err)
@@ -132,9 +132,9 @@ type login struct {
 func logIn(ctx context.Context, backoff *fleet.Fleet, r *route.Route, conn transport.Conn, talk *conversation, init saslframe.Init) (l login, err error) {
 	switch own := r.Mechanisms(conn.Peer); {
 	case len(own) == 0:
-		return l, auth.Denied("it has no client certificate, and the route takes nothing else; see TLS_CLIENT_CA")
+		return l, auth.Denied("the client has no client certificate, and this route authenticates only by mTLS; see TLS_CLIENT_CA")
 	case !slices.Contains(own, init.Mechanism):
-		return l, auth.Denied(fmt.Sprintf("its route offers %v, and not %s; %s", own, init.Mechanism, mechanismFix(init.Mechanism)))
+		return l, auth.Denied(fmt.Sprintf("the client's route offers %v, and not %s; %s", own, init.Mechanism, mechanismFix(init.Mechanism)))
 	}
 	response := init.InitialResponse
 	if response == nil && (r.Auth != nil || auth.HasClaimedName(init.Mechanism)) { // Nothing is dialled until the name has been seen.

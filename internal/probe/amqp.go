@@ -60,7 +60,7 @@ func (w *walk) begin(_ context.Context, step *Step) error {
 func (w *walk) close(_ context.Context, step *Step) error {
 	_, err := w.request(amqp.Close{}.Encode(), amqp.CodeClose)
 	if err == nil {
-		step.Result = "in good order"
+		step.Result = "closed cleanly"
 	}
 	return err
 }

@@ -35,8 +35,8 @@ func TakesPassword(mechanism string) bool {
 
 var outcomeFixes = map[saslframe.Code]string{
 	saslframe.Auth:    "the peer refuses these credentials",
-	saslframe.Sys:     "the fault is the peer's; its log should name it",
-	saslframe.SysPerm: "the peer's operator must mend something; its log should name it",
+	saslframe.Sys:     "the peer had an internal error; its log should name the cause",
+	saslframe.SysPerm: "the peer has a permanent error that its operator must fix; its log should name the cause",
 	saslframe.SysTemp: "the peer, or a server behind it, is unavailable for now; its log should say which",
 }
 

@@ -223,11 +223,11 @@ func (w *walk) mismatchFix(mismatch *header.MismatchError) string {
 	case !isAMQP:
 		return "check the URL's scheme and port, and that the peer has AMQP 1.0 turned on"
 	case mismatch.Want == header.TLS:
-		return "the peer does not take TLS by header; leave out --header-tls"
+		return "the peer does not support starting TLS with an AMQP protocol header; leave out --header-tls"
 	case layer == header.TLS:
 		return "the peer wants TLS; add --header-tls, or use amqps://"
 	case layer == header.AMQP:
-		return fmt.Sprintf("the peer does without SASL; add --mechanism %s", strings.ToLower(noSASL))
+		return fmt.Sprintf("the peer does not use SASL authentication; add --mechanism %s", strings.ToLower(noSASL))
 	}
-	return "the peer wants a SASL login that it accepts; give --user or --cert"
+	return "the peer requires a successful SASL login first; give --user or --cert"
 }

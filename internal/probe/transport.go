@@ -108,7 +108,7 @@ func upgradeFix(response *http.Response) string {
 	case response == nil, response.StatusCode == http.StatusSwitchingProtocols:
 		return ""
 	case response.StatusCode == http.StatusUnauthorized, response.StatusCode == http.StatusForbidden:
-		return "the peer, or a proxy before it, does not admit this request; its log should say why"
+		return "the peer, or a proxy in front of it, does not admit this request; its log should say why"
 	case response.StatusCode >= http.StatusInternalServerError:
 		return "the peer, or a server behind it, has a fault; its log should name it"
 	}

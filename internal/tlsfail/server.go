@@ -71,7 +71,7 @@ func (s *Server) words(err error) string {
 	case alert != "":
 		return s.alertProblem(alert)
 	case IsHangUp(err) && !s.answered:
-		return "the client hung up before it had sent its hello"
+		return "the client hung up before it had sent its TLS ClientHello"
 	case IsHangUp(err):
 		return "the client hung up in the handshake without a reason; " + s.possibleObjection()
 	case has("unsupported versions"):
@@ -120,7 +120,7 @@ func (s *Server) alertProblem(alert string) string {
 	case "expired certificate":
 		return "the client refused the gateway's certificate as expired; " + cmp.Or(outOfDate(leaf), "it is valid here, so check the rest of the chain in TLS_CERT, and the client's clock")
 	case "revoked certificate":
-		return "the client holds the gateway's certificate for revoked; put a new one in TLS_CERT"
+		return "the client refused the gateway's certificate as revoked; put a new one in TLS_CERT"
 	case "bad certificate", "unknown certificate", "unsupported certificate", "error decrypting message":
 		return fmt.Sprintf("the client refused the gateway's certificate (alert: %s); %s", alert, cmp.Or(s.knownFault(), s.likelyObjection(alert)))
 	case "handshake failure", "internal error": // Some libraries send these for whatever an application's own check refuses.
@@ -256,7 +256,7 @@ func (s *Server) clientCertificateProblem(chain []*x509.Certificate, err error) 
 	case strings.Contains(err.Error(), "candidate authority"):
 		return lead + "has an issuer whose name is known, but whose key did not sign it; put the right certificate of that CA in TLS_CLIENT_CA"
 	case bytes.Equal(leaf.RawIssuer, leaf.RawSubject):
-		return lead + "is self-signed; it must come from a CA in TLS_CLIENT_CA, or stand there itself"
+		return lead + "is self-signed; it must come from a CA in TLS_CLIENT_CA, or be listed there itself"
 	}
 	return lead + fmt.Sprintf("comes from %.200q, which leads to no CA in TLS_CLIENT_CA; add its CA there, or have the client send its intermediates", leaf.Issuer)
 }

@@ -112,9 +112,9 @@ func (p *Pool) checkOpen(conn *Conn, m *member) error {
 	case mayBeTheVhost && p.options.Vhost == "":
 		return nil // Clients choose their own, and the account need not have the default one.
 	case refused:
-		err = permanentError{fmt.Errorf("it refused the gateway's open: %.500w", said)}
+		err = permanentError{fmt.Errorf("it refused the gateway's open frame: %.500w", said)}
 	case mayBeTheVhost:
-		err = permanentError{errors.New("it hung up in answer to the open; most likely the virtual host " +
+		err = permanentError{errors.New("it hung up when it received the open frame; most likely the virtual host " +
 			"in UPSTREAM_VHOST does not exist, or the account may not use it")}
 	default:
 		err = fmt.Errorf("after the login: %w", explain(err))

@@ -111,7 +111,7 @@ func (c *Conn) Open(frame []byte) (amqp.Open, []byte, error) {
 	case isHangUp(err):
 		err = fmt.Errorf("%s: %w", c.Broker, ErrDroppedOpen)
 	case errors.As(err, new(*amqp.Error)):
-		err = c.failure(permanentError{fmt.Errorf("it closed in place of an open: %.500w", err)})
+		err = c.failure(permanentError{fmt.Errorf("it refused the connection with a close frame: %.500w", err)})
 	default:
 		err = c.failure(explain(err))
 	}
@@ -133,7 +133,7 @@ func (c *Conn) open(frame []byte) (amqp.Open, []byte, error) {
 }
 
 // ErrDroppedOpen says that a broker which had taken the login hung up without a word when it got the open.
-var ErrDroppedOpen = errors.New("the broker hung up in answer to the open")
+var ErrDroppedOpen = errors.New("the broker hung up when it received the open frame")
 
 func (c *Conn) failure(err error) error {
 	switch {

@@ -63,13 +63,13 @@ func mismatchFix(mismatch *header.MismatchError) string {
 	case !isAMQP:
 		return "check that UPSTREAM has the broker's AMQP port"
 	case mismatch.Want == header.TLS:
-		return "it does not take TLS by header; use amqps:// and its TLS port"
+		return "it does not support starting TLS with an AMQP protocol header; use amqps:// and its TLS port"
 	case layer == header.TLS:
 		return "it wants TLS; set UPSTREAM_CA, or use amqps://"
 	case layer == header.AMQP:
-		return "it does without SASL; set UPSTREAM_LOGIN=none"
+		return "it does not use SASL authentication; set UPSTREAM_LOGIN=none"
 	}
-	return "it wants a login that it accepts; check UPSTREAM_LOGIN"
+	return "it requires a successful SASL login first; check UPSTREAM_LOGIN"
 }
 
 // explainDial is explain for a failure that may be one of TLS.
@@ -125,7 +125,7 @@ func (p *Pool) alertFix(alert string, m *member, login Login) string {
 	case shown == nil:
 		return "the broker wants a client certificate; set UPSTREAM_CERT"
 	case len(shown.Certificate) == 0:
-		return "the broker wants a client certificate, and a user's password comes with none"
+		return "the broker wants a client certificate, and the gateway sends none when it logs in with a user's stored password"
 	case alert == "expired certificate", alert == "revoked certificate":
 		return "replace " + name
 	case alert == "unknown certificate authority":

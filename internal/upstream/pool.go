@@ -162,7 +162,7 @@ func (p *Pool) targets(ctx context.Context) iter.Seq[target] {
 // The two ways in which a pool fails a client.
 var (
 	ErrUnreachable = errors.New("the broker is unreachable")
-	ErrRefused     = errors.New("the broker and the gateway disagree")
+	ErrRefused     = errors.New("the broker answers, but the gateway cannot use it")
 )
 
 // connect tries each broker in turn until start succeeds on one.
@@ -189,7 +189,7 @@ func (p *Pool) connect(ctx context.Context, client Client, login Login, start fu
 	return nil, err
 }
 
-var errNoAddress = errors.New("its name has no address yet")
+var errNoAddress = errors.New("its hostname has not been resolved to an IP address yet")
 
 func (p *Pool) attempt(ctx context.Context, t target, client Client, login Login, start func(*Conn, *member) error) (*Conn, error) {
 	m, a := t.member, t.address

@@ -29,7 +29,7 @@ func isFalse(value json.RawMessage) bool { return strings.Trim(string(value), `"
 
 func (c claims) name(claim string) (name string, err error) {
 	if json.Unmarshal(c.find(claim), &name) != nil {
-		return "", auth.Denied(fmt.Sprintf("the token has no text claim %q to take the name from", claim))
+		return "", auth.Denied(fmt.Sprintf("the token has no text claim %q to take the user name from; see JWT_NAME_CLAIM", claim))
 	}
 	if claim == "email" && isFalse(c["email_verified"]) {
 		return "", auth.Denied("the issuer has not verified the token's e-mail address")

@@ -158,7 +158,7 @@ func (t *issuer) recheck(origin *proof) error {
 	case origin.options.Issuer != o.Issuer || origin.options.AudienceClaim != o.AudienceClaim || !t.acceptsOneOf(origin.audiences):
 		return errNoLongerAccepted
 	case origin.options.NameClaim != o.NameClaim || origin.options.GroupsClaim != o.GroupsClaim:
-		return auth.Denied("names or groups now come from another claim")
+		return auth.Denied("user names or groups are now read from a different claim of the token")
 	case t.remote == nil && !slices.ContainsFunc(t.file, func(key signingKey) bool { return key.thumbprint == origin.key }):
 		return auth.Denied("the key that signed the token was removed")
 	}

@@ -121,7 +121,7 @@ func (d *Directory) findByLogonName(conn *ldap.Conn, user string) (*ldap.Entry, 
 	case errors.Is(err, auth.ErrUnavailable):
 		return nil, err
 	case err != nil: // Only Active Directory is sure to answer, and elsewhere the name is simply wrong.
-		return nil, fmt.Errorf("%w, unless this is an Active Directory: %s", auth.ErrUnknownUser, err.Error())
+		return nil, fmt.Errorf("%w; the name could not be looked up as an Active Directory logon name either: %s", auth.ErrUnknownUser, err.Error())
 	case !f.isActiveDirectory:
 		return nil, auth.ErrUnknownUser
 	}

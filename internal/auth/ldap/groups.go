@@ -69,7 +69,7 @@ func (m *membership) collect(filter string) error {
 	for _, entry := range found.Entries {
 		names := entry.GetEqualFoldAttributeValues(o.GroupAttribute)
 		if len(names) == 0 {
-			return fmt.Errorf("%w: group %q shows no %s; choose another group attribute", auth.ErrMisconfigured, entry.DN, o.GroupAttribute)
+			return fmt.Errorf("%w: group %q shows no %s; choose another LDAP_GROUP_ATTRIBUTE", auth.ErrMisconfigured, entry.DN, o.GroupAttribute)
 		}
 		m.names = append(m.names, names...)
 	}

@@ -31,7 +31,7 @@ func (d *Directory) login(conn *ldap.Conn, user, password string) (auth.Identity
 		return auth.Identity{}, err
 	}
 	if len(names) != 1 {
-		return auth.Identity{}, fmt.Errorf("%w: entry %q shows %d values of %s; choose a name attribute with one", auth.ErrMisconfigured, entry.DN, len(names), o.NameAttribute)
+		return auth.Identity{}, fmt.Errorf("%w: entry %q shows %d values of %s; set LDAP_NAME_ATTRIBUTE to an attribute with exactly one value", auth.ErrMisconfigured, entry.DN, len(names), o.NameAttribute)
 	}
 	groups, err := d.groups(conn, names[0], entry)
 	if err != nil {
@@ -45,7 +45,7 @@ func (d *Directory) login(conn *ldap.Conn, user, password string) (auth.Identity
 	return auth.Identity{Name: names[0], Groups: groups, Proof: d.Proof()}, nil
 }
 
-var errSeveralUsers = auth.Denied("several LDAP entries match the name; narrow the user filter")
+var errSeveralUsers = auth.Denied("several LDAP entries match the name; narrow LDAP_USER_FILTER")
 
 // findUser returns the one entry that the user filter finds for a name.
 func (d *Directory) findUser(conn *ldap.Conn, user string) (*ldap.Entry, error) {
@@ -117,7 +117,7 @@ func bindUser(conn *ldap.Conn, dn, password string) error {
 	case reason != "":
 		return auth.Denied("the directory refuses the account: " + reason)
 	case wrong:
-		return fmt.Errorf("%w, or as the directory says: %.200q", auth.ErrWrongPassword, words)
+		return fmt.Errorf("%w, or another cause; the directory says: %.200q", auth.ErrWrongPassword, words)
 	}
 	return auth.Denied(fmt.Sprintf("the directory refuses the account: %s: %.200q", ldap.LDAPResultCodeMap[answer.ResultCode], words))
 }

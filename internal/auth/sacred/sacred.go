@@ -91,7 +91,7 @@ func (d *Directory) CheckPassword(ctx context.Context, user, password string) (a
 func (d *Directory) CheckOTP(ctx context.Context, from netip.Addr, user string, challenge auth.Challenger) (auth.Login, error) {
 	leave, ok := d.otps.TryEnter(from)
 	if !ok {
-		return auth.Login{}, fmt.Errorf("%w: its address has %d other OTP logins in progress", auth.ErrBusy, maxOTPsPerAddress)
+		return auth.Login{}, fmt.Errorf("%w: the client's source IP has %d other OTP logins in progress", auth.ErrBusy, maxOTPsPerAddress)
 	}
 	defer leave()
 	var unanswered error

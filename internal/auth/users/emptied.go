@@ -16,7 +16,7 @@ func isBlank(text string) bool { return strings.Trim(text, "\n"+padding) == "" }
 // the file before a command writes to it. Both f and earlier may be nil.
 func (f *File) CheckReplaces(earlier *auth.Authenticator) error {
 	if f != nil && f.blank && earlier != nil && earlier.HasAccounts() {
-		return errors.New("the file is empty, as while a command writes it; to remove every account on purpose, leave a line with a # comment in it")
+		return errors.New("the file is empty, perhaps because a command is still writing it; to remove every account on purpose, leave a line with a # comment in it")
 	}
 	return nil
 }

@@ -101,7 +101,7 @@ func parse(path, text string) (*File, error) {
 	if f.decoyKey == "" {
 		f.decoyKey = auth.ProcessKey
 		if len(f.byKind) > 0 {
-			warn("has no decoy-key line, so a restart shows SCRAM clients which names are unknown; amqp-gw user add --scram writes one")
+			warn("has no decoy-key line, so a SCRAM client can find out which user names exist by comparing logins before and after a restart; amqp-gw user add --scram writes one")
 		}
 	}
 	return f, nil
@@ -226,7 +226,7 @@ func (a *account) addOld(fields sortedFields) (err error) {
 			return errors.New("old-until is not a time in UTC; write it like 20301231T235959Z")
 		}
 		if len(fields.old) == 0 {
-			return errors.New("has old-until, but no old=HASH for it to end; remove it")
+			return errors.New("has old-until, but no old password (old=HASH); remove old-until")
 		}
 	case len(fields.old) == 0:
 		return nil

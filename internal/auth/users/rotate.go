@@ -32,7 +32,7 @@ func Rotate(path string, r Rotation) error {
 		case err != nil:
 			return fmt.Errorf("cannot be rotated, as its line is faulty: %w", err)
 		case a.old != nil && !a.grace.Ended():
-			return errors.New("still has an old password, whose clients would be cut off; end that first with amqp-gw user rotate --end")
+			return errors.New("still has an old password from an earlier rotation, whose clients would be disconnected; end that rotation first with amqp-gw user rotate --end")
 		case a.matches(r.Password):
 			return errors.New("has that password already; choose a new one")
 		}
@@ -89,7 +89,7 @@ func EndRotation(path, name string, at time.Time) error {
 		if at.IsZero() {
 			fields.old = nil
 		} else if a, err := parseAccount(*line); err != nil || a.grace.Ended() {
-			return cmp.Or(err, errors.New("has an old password that has ended already, and is not brought back"))
+			return cmp.Or(err, errors.New("has an old password that has ended already, so its grace period cannot be extended"))
 		}
 		fields.until = untilFields(at)
 		line.fields = fields.join()

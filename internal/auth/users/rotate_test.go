@@ -128,7 +128,7 @@ func TestFaultyRotations(t *testing.T) {
 		"old=" + someHash:                                            "has no password hash",
 		someHash + ":Locked":                                         "neither a hash nor",
 		someHash + ":old=hunter2":                                    "its old password: the password is in the clear",
-		someHash + until:                                             "no old=HASH",
+		someHash + until:                                             "no old password (old=HASH)",
 		someHash + until + until:                                     "twice",
 		someHash + ":old=" + verifier("AAAA"):                        "same salt",
 		verifier("BBBB") + ":old=" + verifier("AAAA"):                "same salt",

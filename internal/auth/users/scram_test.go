@@ -34,7 +34,7 @@ func TestSCRAMWithGNUSASL(t *testing.T) {
 		{auth.SCRAM256, "gnu", "theirs", auth.Peer{}, nil, "gnu []"},
 		{plus, "gnu", "theirs", peer13, client13, "gnu []"},
 		{plus, "gnu", "theirs", peer12, client12, "gnu []"},
-		{plus, "gnu", "theirs", peer13, client12, "channel binding differs"},
+		{plus, "gnu", "theirs", peer13, client12, "channel binding does not match"},
 		{auth.SCRAM256, "gnu", "wrong", auth.Peer{}, nil, "wrong password"},
 		{auth.SCRAM256, "nobody", "theirs", auth.Peer{}, nil, "unknown user"},
 		{auth.SCRAM256, "old", "secret", auth.Peer{}, nil, "has no SCRAM-SHA-256 verifier"},

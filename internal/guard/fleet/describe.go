@@ -38,7 +38,7 @@ var meanings = map[string]string{
 	"READONLY":    "it is a replica; name the primary in REDIS_URL, or its Sentinels",
 	"OOM":         "it has reached its maxmemory",
 	"LOADING":     "it is still loading its data",
-	"BUSY":        "another client's script holds it up",
+	"BUSY":        "it is blocked by another client's script",
 	"CLUSTERDOWN": "the cluster does not serve all of its slots",
 	"WRONGTYPE":   "another program has written a key that starts with " + keyPrefix,
 	"MISCONF":     "it cannot save to its disk, and takes no writes until it can",
@@ -68,7 +68,7 @@ func (s *server) describeSentinels(err error) error {
 	case code == "WRONGPASS" || code == "NOAUTH":
 		return settingError("the Sentinels answered " + code + "; check sentinel_password and sentinel_username in REDIS_URL")
 	case missing.MatchString(err.Error()):
-		return settingError("the server is no Sentinel; with master_name, REDIS_URL names the Sentinels and not the primary")
+		return settingError("the server is not a Sentinel; with master_name, REDIS_URL names the Sentinels and not the primary")
 	}
 	if reply, ok := errors.AsType[redis.Error](err); ok {
 		return fmt.Errorf("at the Sentinels, %w", s.describeReply(reply.Error()))

@@ -124,7 +124,7 @@ func TestEachFaultOfAServerGetsItsOwnHint(t *testing.T) {
 		secured.URL:                                               "REDIS_CA",
 		secured.URL + "?skip_verify=true":                         "REDIS_CERT",
 		server.URL + "?addr=" + server.Address:                    "not part of a cluster",
-		server.URL + "?master_name=limits":                        "is no Sentinel",
+		server.URL + "?master_name=limits":                        "is not a Sentinel",
 		sentinel.URL:                                              "add ?master_name=",
 		sentinel.URL + "?master_name=other":                       "check master_name",
 		sentinel.URL + "?master_name=limits&sentinel_password=no": "check sentinel_password",
