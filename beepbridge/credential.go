@@ -179,7 +179,7 @@ func parseCredential(ctx context.Context, of owner, file []byte, passphrase stri
 func inTurn(ctx context.Context, of owner, open func() (Credential, error)) (Credential, error) {
 	leave, err := opening.Enter(ctx, of)
 	if err != nil {
-		return Credential{}, fmt.Errorf("%w: other keys, or an earlier one of the account %q, are still being opened: %w", ErrUnavailable, of.account, err)
+		return Credential{}, fmt.Errorf("%w: the gateway is still decrypting other keys, or an earlier key of the account %q: %w", ErrUnavailable, of.account, err)
 	}
 	var credential Credential
 	done := make(chan error, 1)
@@ -196,7 +196,7 @@ func inTurn(ctx context.Context, of owner, open func() (Credential, error)) (Cre
 	case err := <-done:
 		return credential, err
 	case <-ctx.Done():
-		return Credential{}, fmt.Errorf("%w: the key of the account %q takes too long to open; store it unencrypted, with amqp-gw sacred put --broker-cert", ErrUnavailable, of.account)
+		return Credential{}, fmt.Errorf("%w: the key of the account %q takes too long to decrypt; store it unencrypted, with amqp-gw sacred put --broker-cert", ErrUnavailable, of.account)
 	}
 }
 

@@ -89,7 +89,7 @@ func (n *node) take(delivery *endpoint.Delivery) {
 	select {
 	case n.requests <- delivery:
 	default:
-		delivery.Reject(amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("a connection may have %d requests waiting", maxWaiting)))
+		delivery.Reject(amqp.NewError(amqp.ResourceLimitExceeded, fmt.Sprintf("a connection may have at most %d requests waiting", maxWaiting)))
 	}
 }
 

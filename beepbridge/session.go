@@ -176,7 +176,7 @@ func lost(cause error) error {
 	why := "the connection to the server was lost"
 	switch {
 	case errors.Is(cause, beep.ErrReleased):
-		why = "the server released it"
+		why = "the server closed it"
 	case errors.Is(cause, context.DeadlineExceeded), errors.Is(cause, beep.ErrTimeout):
 		why = "the server did not answer in time"
 	case sacred.Code(cause) != 0:

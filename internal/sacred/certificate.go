@@ -9,7 +9,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/beep"
 )
 
-const errCertificate loginError = "the certificate opens no account"
+const errCertificate loginError = "the client certificate does not log in to any account"
 
 // byCertificate is EXTERNAL, which a session offers only after a verified client certificate.
 func byCertificate(ctx context.Context, l *login) sasl.Server {

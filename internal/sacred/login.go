@@ -37,9 +37,9 @@ func (wait throttledError) Error() string {
 }
 
 const (
-	errOvertaken   loginError = "the password is right, but other attempts failed meanwhile"
-	errEvicted     loginError = "the session lost its place to newer ones"
-	errOtherAuthID loginError = "a user cannot act as another"
+	errOvertaken   loginError = "the login is refused although the password is right, because too many other attempts failed while it was checked"
+	errEvicted     loginError = "the session was dropped before its login finished, to make room for newer ones"
+	errOtherAuthID loginError = "the SASL authorization identity is not the user's own name"
 )
 
 type loginError string

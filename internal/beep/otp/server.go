@@ -24,7 +24,7 @@ var (
 	// ErrExhausted is for a user who has no passwords left.
 	ErrExhausted = &beep.Error{Code: beep.CodeAuthInsufficient, Text: "the one-time password sequence is exhausted: begin a new one"}
 	// ErrRaced is for a right password that someone else was guessing at meanwhile.
-	ErrRaced = &beep.Error{Code: beep.CodeAuthTemporary, Text: "another login was guessing at this password, which is now used up: try the next"}
+	ErrRaced = &beep.Error{Code: beep.CodeAuthTemporary, Text: "this one-time password is used up, because another login was guessing at it at the same time: try the next"}
 
 	errStore = &beep.Error{Code: beep.CodeAuthTemporary, Text: "one-time passwords cannot be checked now"}
 )
@@ -177,7 +177,7 @@ func (s *server) verify(text string) error {
 		if fresh, err := s.newSequence(r); err == nil {
 			next = fresh
 		} else {
-			refusal = &beep.Error{Code: beep.CodeParameterInvalid, Text: "the password is used up, and the old sequence goes on: " + err.Error()}
+			refusal = &beep.Error{Code: beep.CodeParameterInvalid, Text: "the new sequence was refused, so the old one stays in use, and this password is used up: " + err.Error()}
 		}
 	}
 	switch advanced, err := s.store.Advance(s.ctx, s.user, s.state, next); {

@@ -226,7 +226,7 @@ func (s *Store) Accounts(ctx context.Context) ([]Account, error) {
 }
 
 // ErrOtherRealm is wrapped by the error of CheckRealm, unless the database failed.
-var ErrOtherRealm = errors.New("set the realm back")
+var ErrOtherRealm = errors.New("change the realm setting back")
 
 // CheckRealm fails if accounts were made for another realm. The realm is part of a verifier, so none of them could log in.
 func (s *Store) CheckRealm(ctx context.Context, realm string) error {

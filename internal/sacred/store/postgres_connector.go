@@ -112,7 +112,7 @@ func (p *connector) connect(only string, takeStandby func(address string) bool) 
 	config := *p.config
 	config.DialFunc = func(ctx context.Context, network, address string) (net.Conn, error) {
 		if only != "" && address != only {
-			return nil, errors.New("passed over")
+			return nil, errors.New("skipped in favour of another server")
 		}
 		return p.config.DialFunc(ctx, network, address)
 	}

@@ -54,7 +54,7 @@ type Options struct {
 }
 
 // ErrNoStore means that the location holds no store, and Options.Create was not set.
-var ErrNoStore = errors.New("there is no store there")
+var ErrNoStore = errors.New("no store exists at that location")
 
 // Store is safe for concurrent use.
 type Store struct {
