@@ -60,7 +60,7 @@ func withAdminHint(err error) error {
 type listConnectionsCommand struct {
 	adminFlag
 	Filter []string `arg:"" optional:"" help:"Words that must all occur in the user, address, mechanism, route, vhost, listener or upstream."`
-	Limit  uint32   `default:"100" help:"List at most so many; 0 lists all."`
+	Limit  uint32   `default:"100" help:"List at most this many connections; 0 lists all."`
 	JSON   bool     `help:"Print the result as JSON."`
 }
 

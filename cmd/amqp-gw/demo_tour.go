@@ -19,7 +19,7 @@ const demoTimeout = time.Minute
 func (d *demo) tour(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, demoTimeout)
 	defer cancel()
-	fmt.Printf("A gateway with a throw-away CA before an in-memory queue. The account %q lives on a SACRED server:\n\n", demoUser)
+	fmt.Printf("This is a gateway with a temporary CA, in front of an in-memory queue. The account %q lives on a SACRED server:\n\n", demoUser)
 	fmt.Printf("    client --TLS, SASL--> %s --service account--> queue\n", d.url)
 	fmt.Printf("                           '--BEEP, TLS, DIGEST-MD5--> %s\n\n", d.sacredURL)
 
@@ -109,7 +109,7 @@ The account can keep files too, and change its password:
     %[5]s sacred list --server %[8]s --user %[3]s \
         --ca %[6]s --password-file %[7]s
 
-The gateway's log follows, first the address of its page. Ctrl-C stops it and removes these files.
+The gateway's log follows, starting with the address of its admin page. Ctrl-C stops it and removes these files.
 `, d.url, d.caFile, demoUser, d.passwordFile, quoteWord(program), quoteWord(d.caFile), quoteWord(d.passwordFile), d.sacredURL,
 		demoDenied, d.policyFile)
 }

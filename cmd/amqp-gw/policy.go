@@ -18,9 +18,9 @@ import (
 
 type policyCommand struct {
 	Check   policyCheckCommand   `cmd:"" help:"Validate a policy file, and run its tests."`
-	Explain policyExplainCommand `cmd:"" help:"Print the decision about a client and a link or request, and the rule behind it. Exits 1 on a refusal."`
+	Explain policyExplainCommand `cmd:"" help:"Show whether the policy authorizes a client, link or request, and which rule decides. Exits 1 on a refusal."`
 	Suggest policySuggestCommand `cmd:"" help:"Print a policy that allows what the gateway's logs show, and no more."`
-	Preview policyPreviewCommand `cmd:"" help:"Ask the running gateway what a policy would refuse of its open connections. Exits 1 if anything."`
+	Preview policyPreviewCommand `cmd:"" help:"Show which open connections of the running gateway a new policy would affect. Exits 1 if it would refuse anything."`
 }
 
 type policyOptions struct {

@@ -18,15 +18,15 @@ type policyExplainCommand struct {
 	Options policyOptions `embed:""`
 	User    string        `placeholder:"NAME" help:"The client's name (default: an anonymous client)."`
 	Group   []string      `placeholder:"NAME" sep:"none" help:"One of its groups; repeat for more."`
-	From    netip.Addr    `placeholder:"IP" help:"Its IP address (default: one that no rule's \"from\" matches)."`
+	From    netip.Addr    `placeholder:"IP" help:"Its source IP (default: one that no rule's \"from\" matches)."`
 	Vhost   string        `placeholder:"NAME" help:"Its vhost (default: AMQP_GW_UPSTREAM_VHOST, or else / for rabbitmq, otherwise none)."`
-	Send    *string       `placeholder:"ADDRESS" xor:"link" help:"Judge a link that sends to this address."`
-	Receive *string       `placeholder:"ADDRESS" xor:"link,message" help:"Judge a link that receives from this address."`
-	Subject *string       `placeholder:"TEXT" xor:"message" help:"With --send, judge a message with this subject too."`
+	Send    *string       `placeholder:"ADDRESS" xor:"link" help:"Check a link that sends to this address."`
+	Receive *string       `placeholder:"ADDRESS" xor:"link,message" help:"Check a link that receives from this address."`
+	Subject *string       `placeholder:"TEXT" xor:"message" help:"With --send, check a message with this subject too."`
 
 	Container   string   `placeholder:"ID" help:"Its container id, which JMS calls the client id."`
-	Unsubscribe *string  `placeholder:"NAME" xor:"link" help:"Judge the end of this durable JMS subscription. Without a client id, JMS adds |global to the name."`
-	Request     *string  `placeholder:"\"METHOD PATH\"" xor:"link" help:"Judge a request to RabbitMQ's /management, such as \"DELETE /queues/orders\"."`
+	Unsubscribe *string  `placeholder:"NAME" xor:"link" help:"Check unsubscribing from this durable JMS subscription. Without a client id, JMS adds |global to the name."`
+	Request     *string  `placeholder:"\"METHOD PATH\"" xor:"link" help:"Check a request to RabbitMQ's /management, such as \"DELETE /queues/orders\"."`
 	Field       []string `placeholder:"NAME=VALUE" sep:"none" help:"With --request, an entry of its body, such as exclusive=true; repeat for more."`
 	Argument    []string `placeholder:"NAME=VALUE" sep:"none" help:"With --request, one of its arguments; repeat for more."`
 	Owns        []string `placeholder:"QUEUE" sep:"none" help:"A RabbitMQ queue that belongs to the connection; repeat for more."`

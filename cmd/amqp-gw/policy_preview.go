@@ -41,7 +41,7 @@ func (c *policyPreviewCommand) Run(ctx context.Context) error {
 		err = printPreview(preview)
 	}
 	if preview.Affected > 0 {
-		return errors.Join(err, fmt.Errorf("enforcing %s would refuse %d of %s, or something that they use",
+		return errors.Join(err, fmt.Errorf("enforcing %s would refuse %d of %s, or some of their links or requests",
 			c.File, preview.Affected, english.Plural(preview.Connections, "open connection", "")))
 	}
 	return err

@@ -17,12 +17,12 @@ import (
 type probeCommand struct {
 	URL string `arg:"" help:"The endpoint: amqps://host:5671, amqp://, wss:// or ws://."`
 
-	CA              string `placeholder:"FILE" help:"Verify the peer against these authorities, not the system's."`
-	ServerName      string `placeholder:"NAME" help:"Ask for and verify this name, not the URL's host."`
+	CA              string `placeholder:"FILE" help:"Verify the peer against the CA certificates in this file, not the system's."`
+	ServerName      string `placeholder:"NAME" help:"Send this TLS server name (SNI) and verify it, in place of the URL's host."`
 	HeaderTLS       bool   `help:"Start TLS with protocol header id 2, on an amqp:// URL."`
-	Cert            string `placeholder:"FILE" help:"A client certificate; alone, a bundle or PKCS #12."`
-	Key             string `placeholder:"FILE" help:"Its key."`
-	KeyPasswordFile string `placeholder:"FILE" help:"The key's password."`
+	Cert            string `placeholder:"FILE" help:"A client certificate for mTLS. Without --key, a PEM or PKCS #12 file that holds the key too."`
+	Key             string `placeholder:"FILE" help:"The client certificate's private key."`
+	KeyPasswordFile string `placeholder:"FILE" help:"Read the private key's password from this file."`
 
 	User           string `short:"u" placeholder:"NAME" help:"Log in as this user."`
 	PasswordFile   string `placeholder:"FILE" help:"Read the password or token from this file, not from a prompt or standard input."`

@@ -17,12 +17,12 @@ import (
 
 type sacredCommand struct {
 	Serve    sacredServeCommand    `cmd:"" help:"Run a SACRED credential server."`
-	Invite   sacredInviteCommand   `cmd:"" help:"Mint a token that creates one account."`
+	Invite   sacredInviteCommand   `cmd:"" help:"Print an invitation token, with which a user can create one account."`
 	Accounts sacredAccountsCommand `cmd:"" help:"List, lock, unlock, reset or remove the store's accounts."`
 	Backup   sacredBackupCommand   `cmd:"" help:"Copy the store to a file, also while servers use it."`
 	Restore  sacredRestoreCommand  `cmd:"" help:"Fill a new store from a backup."`
 
-	Info   sacredInfoCommand   `cmd:"" help:"Show a server's realms and how it takes new accounts."`
+	Info   sacredInfoCommand   `cmd:"" help:"Show a server's realms and whether it accepts new accounts."`
 	Create sacredCreateCommand `cmd:"" help:"Create your account."`
 	Passwd sacredPasswdCommand `cmd:"" help:"Change your password."`
 	Remove sacredRemoveCommand `cmd:"" help:"Remove your account and all its credentials."`
@@ -30,12 +30,12 @@ type sacredCommand struct {
 	Get    sacredGetCommand    `cmd:"" help:"Fetch a credential."`
 	List   sacredListCommand   `cmd:"" help:"List your credentials."`
 	Delete sacredDeleteCommand `cmd:"" help:"Delete one credential, or all."`
-	OTP    sacredOTPCommand    `cmd:"" name:"otp" help:"Begin, compute or end one-time passwords."`
+	OTP    sacredOTPCommand    `cmd:"" name:"otp" help:"Set up, compute or remove one-time passwords."`
 }
 
 // sacredServerFlags say which server a client command talks to.
 type sacredServerFlags struct {
-	Server  []string      `env:"AMQP_GW_SACRED" placeholder:"URL" help:"The server, as sacred://host:1118. Of several, the first that answers."`
+	Server  []string      `env:"AMQP_GW_SACRED" placeholder:"URL" help:"The server, as sacred://host:1118. If you give several, the first that answers is used."`
 	CA      string        `env:"AMQP_GW_SACRED_CA" placeholder:"FILE" help:"Verify the server against this CA instead of the system's."`
 	Timeout time.Duration `default:"30s" help:"How long to wait for each server."`
 

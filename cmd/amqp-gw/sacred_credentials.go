@@ -16,8 +16,8 @@ import (
 type sacredPutCommand struct {
 	sacredLoginFlags
 	Selector     string        `arg:"" help:"The credential's name."`
-	File         string        `arg:"" optional:"" help:"Any file of up to 1 MiB. With -, standard input, after the password's line if that is read there."`
-	TTL          time.Duration `help:"How long those who fetch it should use it, such as 1h."`
+	File         string        `arg:"" optional:"" help:"Any file of up to 1 MiB. With -, it is read from standard input, after the password if that comes from there too."`
+	TTL          time.Duration `help:"How long a client may cache the credential after fetching it, such as 1h."`
 	LastModified time.Time     `xor:"replace" placeholder:"TIME" help:"Replace the credential if it is still this version, as get and list show it."`
 	Force        bool          `xor:"replace" help:"Replace the credential whatever its version."`
 	brokerCredentialFlags
@@ -97,7 +97,7 @@ type sacredGetCommand struct {
 	sacredLoginFlags
 	Selector string `arg:"" help:"The credential's name."`
 	Output   string `short:"o" placeholder:"FILE" help:"Write to this file, readable by you alone, instead of standard output."`
-	XML      bool   `help:"Write the Credential element, for one that another program stored."`
+	XML      bool   `help:"Write the raw Credential XML element, for a credential that another program stored."`
 }
 
 func (c *sacredGetCommand) Run(ctx context.Context) error {

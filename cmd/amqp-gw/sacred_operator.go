@@ -58,7 +58,7 @@ func openSacredStore(ctx context.Context, settings *config.Config, created func(
 	}
 	switch {
 	case errors.Is(err, store.ErrNoStore):
-		err = fmt.Errorf("%w; use the server's settings", err)
+		err = fmt.Errorf("%w; run this command with the server's settings, such as AMQP_GW_SACRED_STORE", err)
 	case errors.Is(err, store.ErrKeyNeeded), errors.Is(err, store.ErrWrongKey):
 		err = fmt.Errorf("%w; set AMQP_GW_SACRED_STORE_KEY_FILE to the file with its key", err)
 	case errors.Is(err, store.ErrKeyUnneeded):
@@ -111,7 +111,7 @@ func (c *sacredInviteCommand) Run(ctx context.Context) error {
 
 type sacredAccountsCommand struct {
 	List   sacredAccountsListCommand   `cmd:"" help:"List the accounts."`
-	Lock   sacredAccountsLockCommand   `cmd:"" help:"Refuse an account's logins and end its sessions' rights."`
+	Lock   sacredAccountsLockCommand   `cmd:"" help:"Refuse an account's logins, and the requests of its open sessions."`
 	Unlock sacredAccountsUnlockCommand `cmd:"" help:"Let a locked account log in again."`
 	Reset  sacredAccountsResetCommand  `cmd:"" help:"Set a new password, and end any one-time passwords. The credentials stay."`
 	Remove sacredAccountsRemoveCommand `cmd:"" help:"Remove an account and all its credentials."`
@@ -172,7 +172,7 @@ func (c *sacredAccountsUnlockCommand) Run(ctx context.Context) error {
 type sacredAccountsResetCommand struct {
 	sacredAccountArgument
 	PasswordFile string `placeholder:"FILE" help:"Read the new password from this file, not from a prompt or standard input."`
-	OTP          bool   `name:"otp" help:"Begin one-time passwords and end the password: give a new pass phrase in its place."`
+	OTP          bool   `name:"otp" help:"Replace the password with one-time passwords. Give their new pass phrase in place of a password."`
 }
 
 func (c *sacredAccountsResetCommand) Run(ctx context.Context) error {

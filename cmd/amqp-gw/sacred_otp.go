@@ -60,7 +60,7 @@ type sacredOTPRemoveCommand struct{ sacredLoginFlags }
 
 func (c *sacredOTPRemoveCommand) Run(ctx context.Context) error {
 	if c.OTP || c.OTPAsk {
-		return usageError("log in with the password or a certificate, to show that the account keeps a way in")
+		return usageError("log in with the password or a certificate, to show that you can still log in once the one-time passwords are removed")
 	}
 	err := c.loggedIn(ctx, func(ctx context.Context, client *sacred.Client) error { return client.EndOTP(ctx) })
 	return reportDone(err, "Ended the one-time passwords of %q.", c.User)

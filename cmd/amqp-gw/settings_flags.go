@@ -11,7 +11,7 @@ import (
 // settingsFlags put settings into the process's environment, where every command and each reload finds them.
 type settingsFlags struct {
 	Config  string   `placeholder:"FILE" help:"The settings file, in place of AMQP_GW_CONFIG."`
-	EnvFile []string `placeholder:"FILE" sep:"none" help:"Read variables from this file, in lines like NAME=value. Those that are set already stay. May be repeated."`
+	EnvFile []string `placeholder:"FILE" sep:"none" help:"Read variables from this file, in lines like NAME=value. Variables that are already set keep their values. May be repeated."`
 }
 
 // BeforeReset runs before kong reads the variables that stand for other flags.

@@ -50,7 +50,7 @@ func (f *usersFileFlags) findFile() error {
 // report prints what was done, and what the gateway will hold against the file.
 func (f usersFileFlags) report(result, name string) error {
 	if file, err := users.Load(f.File); err != nil {
-		printWarnings(append(strings.Split(err.Error(), "\n"), "the gateway refuses the file until that is mended"))
+		printWarnings(append(strings.Split(err.Error(), "\n"), "the gateway refuses the file until that is fixed"))
 	} else {
 		printWarnings(file.Warnings())
 	}
@@ -67,9 +67,9 @@ type userAddCommand struct {
 	PasswordFile string  `placeholder:"FILE" xor:"password" help:"Read the password from this file, not from a prompt or standard input."`
 	KeepPassword bool    `xor:"password" help:"Change only the groups."`
 	Groups       *string `placeholder:"A,B" help:"The account's groups. Without this flag it keeps those it has."`
-	SCRAM        *bool   `negatable:"" help:"Store SCRAM verifiers in place of a bcrypt hash. Default: as the account, or every other account, has it."`
-	Cost         int     `placeholder:"N" help:"The bcrypt cost (10)."`
-	Iterations   int     `placeholder:"N" help:"The SCRAM iteration count (65536)."`
+	SCRAM        *bool   `negatable:"" help:"Store SCRAM verifiers in place of a bcrypt hash. Default: the kind that the account has now, or that all other accounts have."`
+	Cost         int     `placeholder:"N" help:"The bcrypt cost. Default: 10."`
+	Iterations   int     `placeholder:"N" help:"The SCRAM iteration count. Default: 65536."`
 }
 
 func (c userAddCommand) Run(ctx context.Context) error {
@@ -110,7 +110,7 @@ type userRotateCommand struct {
 	accountFlags
 	PasswordFile string         `placeholder:"FILE" xor:"password" help:"Read the new password from this file, not from a prompt or standard input."`
 	Grace        *time.Duration `placeholder:"DURATION" help:"How long the old password works from now, like 24h. Default: until --end."`
-	End          bool           `xor:"password,cost" help:"Set no password, but end the old one: now, or after --grace."`
+	End          bool           `xor:"password,cost" help:"Finish a rotation: the old password stops working now, or after --grace."`
 	Cost         int            `placeholder:"N" xor:"cost" help:"The bcrypt cost. Default: the old password's, but at least 10."`
 }
 
