@@ -179,6 +179,17 @@ func (r *Reader) Take(part string) string {
 	return r.replace(b.text)
 }
 
+// Borrow follows the first block that holds part on another page, to which this one sends the reader.
+func (r *Reader) Borrow(page, part string) {
+	r.t.Helper()
+	content, err := os.ReadFile(filepath.Join(peers.Root(r.t), page))
+	r.must(err)
+	other := *r
+	other.page, other.blocks = page, parse(string(content))
+	other.follow([]*block{other.blocks[other.find(part)]})
+	r.terminals = other.terminals
+}
+
 // Type runs a command that is not on the page, as if it were, and returns its output.
 func (r *Reader) Type(text string) string {
 	r.t.Helper()

@@ -67,7 +67,11 @@ func (w *terminal) serve(t testing.TB, text string) {
 	t.Helper()
 	w.serves = serverIn(text)
 	w.server = w.start(t, stopAllOnSignal+trailingComment.ReplaceAllString(text, "")+" &\nwait", "")
-	w.server.WaitLog(t, "ready")
+	ready := "ready"
+	if w.serves == "amqp-gw sacred serve" {
+		ready = "serving SACRED"
+	}
+	w.server.WaitLog(t, ready)
 }
 
 func (w *terminal) interrupt() {
