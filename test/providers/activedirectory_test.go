@@ -110,7 +110,7 @@ func administer(t *testing.T) domain { return domain{t, corp(t).Admin(t)} }
 func byTheRecipe(t *testing.T, more peers.Settings) peers.Settings {
 	samba := corp(t)
 	return peers.Settings{
-		"CONFIG": recipe(t, "Active Directory"), "LDAP_URL": samba.URL, "LDAP_CA": samba.CAFile,
+		"CONFIG": recipe(t, "active-directory.md", "Set it up"), "LDAP_URL": samba.URL, "LDAP_CA": samba.CAFile,
 		"LDAP_BIND_PASSWORD": password, "LDAP_TIMEOUT": "1m",
 	}.With(more)
 }

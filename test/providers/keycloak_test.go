@@ -88,7 +88,7 @@ func TestKeycloakByTheRecipe(t *testing.T) {
 	realm := peers.SharedKeycloak(t).NewRealm(t)
 	followRecipe(t, realm)
 	realm.Admin(t, "PUT", "", `{"accessTokenLifespan": 3600}`)
-	g := startGateway(t, peers.Settings{"CONFIG": recipe(t, "Keycloak"), "JWT_ISSUER": realm.Issuer, "JWT_CA": realm.CAFile}, contractorsDenied...)
+	g := startGateway(t, peers.Settings{"CONFIG": recipe(t, "tokens.md", "Keycloak"), "JWT_ISSUER": realm.Issuer, "JWT_CA": realm.CAFile}, contractorsDenied...)
 
 	old := tokenOf(t, realm, "orders", "ben")
 	ben, ann := g.admits(t, "-", old, "ben"), g.admits(t, "-", tokenOf(t, realm, "orders", "ann"), "ann")

@@ -1,5 +1,5 @@
 // Package providers tests the built binary against real identity providers: Keycloak, and Samba as
-// an Active Directory. Each is started once. The settings come from the recipes in the manual.
+// an Active Directory. Each is started once. The settings come from the manual's guides.
 package providers
 
 import (
@@ -17,16 +17,16 @@ import (
 
 func TestMain(m *testing.M) { os.Exit(peers.Suite(m).Run()) }
 
-// recipe writes the YAML under a heading of the manual to a file. A test overrides only where its servers are.
-func recipe(t *testing.T, heading string) string {
+// recipe writes the YAML under a heading of a guide to a file. A test overrides only where its servers are.
+func recipe(t *testing.T, guide, heading string) string {
 	t.Helper()
-	page := string(authtest.Must(os.ReadFile(filepath.Join(peers.Root(t), "docs", "identities.md"))))
-	_, section, _ := strings.Cut(page, "\n### "+heading+"\n")
+	page := string(authtest.Must(os.ReadFile(filepath.Join(peers.Root(t), "docs", "guides", guide))))
+	_, section, _ := strings.Cut(page, "\n## "+heading+"\n")
 	section, _, _ = strings.Cut(section, "\n#")
 	_, block, _ := strings.Cut(section, "```yaml\n")
 	block, _, found := strings.Cut(block, "```")
 	if !found {
-		t.Fatalf("the manual has no recipe for %s", heading)
+		t.Fatalf("%s has no settings under %q", guide, heading)
 	}
 	return peers.WriteFile(t, "gw.yaml", block)
 }

@@ -51,7 +51,7 @@ func TestKubernetesByTheRecipe(t *testing.T) {
 		return cluster.Token(t, name, `"aud": ["amqp-gw"], "kubernetes.io": {"namespace": "shop", "serviceaccount": {"name": "orders"}}`)
 	}
 	g := startGateway(t, peers.Settings{
-		"CONFIG": recipe(t, "Kubernetes"), "JWT_ISSUER": cluster.URL, "JWT_CA": cluster.CAFile, "JWT_BEARER_FILE": bearerFile,
+		"CONFIG": recipe(t, "tokens.md", "Kubernetes"), "JWT_ISSUER": cluster.URL, "JWT_CA": cluster.CAFile, "JWT_BEARER_FILE": bearerFile,
 	}, "groups: [shop], send: [orders]")
 	early := g.admits(t, "-", token(), name)
 

@@ -1,0 +1,62 @@
+package guides
+
+import (
+	"fmt"
+	"path/filepath"
+	"testing"
+
+	"github.com/amqp-gw/amqp-gw/test/peers"
+	"github.com/amqp-gw/amqp-gw/test/reader"
+)
+
+// The guide leaves these steps to the reader's CAs, which OpenSSL plays here.
+const (
+	answerRequest = `openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=company -keyout ca.key -out ca.pem &&
+openssl x509 -req -in request.csr -copy_extensions copy -CA ca.pem -CAkey ca.key -out new-cert.pem`
+	revokeAlice = `printf '[ca]\ndatabase=index\ncrlnumber=number\ndefault_md=sha256\n' > ca.cnf && touch index && echo 01 > number &&
+ca() { openssl ca -config ca.cnf -name ca -cert clients.pem -keyfile clients.key "$@"; } &&
+ca -revoke alice.pem && ca -gencrl -crldays 7 -out clients.crl`
+)
+
+func TestTheCertificatesGuide(t *testing.T) {
+	t.Parallel()
+	peers.Need(t, "openssl")
+	broker := peers.SharedRabbitMQ(t)
+	r := reader.Open(t, "docs/guides/certificates.md", reader.Options{
+		Replace: map[string]string{
+			"localhost:5672": broker.Address, "amqps://broker.example.com": broker.TLSURL,
+			"user: gateway": "user: service", "password: secret": "password: " + peers.Password("service"),
+		},
+		Retry: []string{"--ca ca.pem"},
+	})
+	r.Through("probe")
+	gateway := r.Gateway()
+	early := peers.GoAMQP.MustConnect(t, r.Dial("cert.pem", "bob", peers.Password("bob")))
+
+	r.Through("request.csr")
+	r.Type(answerRequest)
+	r.Through("--ca ca.pem")
+	early.RoundTrip(peers.Queue(), "after the renewal")
+
+	r.Through("--cert alice.pem")
+	gateway.WaitLog(t, "admitted", "user", "alice", "mechanism", "EXTERNAL")
+	dial := r.Dial("ca.pem", "", "")
+	dial.Mechanism, dial.CertFile, dial.KeyFile = "EXTERNAL", filepath.Join(r.Dir, "alice.pem"), filepath.Join(r.Dir, "alice.key")
+	alice := peers.GoAMQP.MustConnect(t, dial)
+	alice.RoundTrip(peers.Queue(), "by certificate")
+
+	// The last section comes first, while alice can still log in.
+	reloads := len(gateway.Logs("reloaded"))
+	r.Type(fmt.Sprintf("cp %q broker-ca.pem && { grep -v ^upstream: amqp-gw.yaml; echo '%s'; } > next && mv next amqp-gw.yaml", broker.CAFile, r.Take("upstream_ca")))
+	gateway.WaitUntil(t, "the reload", func() bool { return len(gateway.Logs("reloaded")) > reloads })
+	peers.GoAMQP.MustConnect(t, dial).RoundTrip(peers.Queue(), "over TLS to the broker")
+	gateway.WaitLine(t, `"admitted"`, broker.TLSAddress)
+
+	r.Type(revokeAlice)
+	r.Finish()
+	wantClosedWith(t, alice, "amqp:unauthorized-access")
+	if _, err := peers.GoAMQP.Connect(t, dial); err == nil {
+		t.Error("a revoked certificate got in")
+	}
+	gateway.WaitLine(t, `"refused"`, "revoked")
+}
