@@ -115,6 +115,19 @@ linters:
             - github.com/rogpeppe/go-internal/lockedfile
             - github.com/xdg-go
             - golang.org/x/crypto
+        acme:
+          files: ["${base-path}/internal/acme/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/config
+            - github.com/amqp-gw/amqp-gw/internal/listen
+            - github.com/amqp-gw/amqp-gw/internal/loader
+            - github.com/amqp-gw/amqp-gw/tlslayer
+            - github.com/caddyserver/certmagic
+            - github.com/mholt/acmez
+            - github.com/prometheus
+            - go.uber.org/zap
+            - golang.org/x
         loader:
           files: ["${base-path}/internal/loader/**", "!$test"]
           allow:
@@ -172,6 +185,7 @@ linters:
           files: ["${base-path}/internal/gateway/**", "!$test"]
           allow:
             - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/acme
             - github.com/amqp-gw/amqp-gw/internal/auth$
             - github.com/amqp-gw/amqp-gw/internal/amqp$
             - github.com/amqp-gw/amqp-gw/internal/config
@@ -210,6 +224,7 @@ linters:
           files: ["${base-path}/internal/route/**", "!$test"]
           allow:
             - $gostd
+            - github.com/amqp-gw/amqp-gw/internal/acme
             - github.com/amqp-gw/amqp-gw/internal/textfile
             - github.com/amqp-gw/amqp-gw/internal/amqp$
             - github.com/amqp-gw/amqp-gw/internal/auth

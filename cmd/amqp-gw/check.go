@@ -63,6 +63,10 @@ func (c checkCommand) Run() error {
 	if len(result.Listeners) > 0 {
 		fmt.Println("listen:", strings.Join(result.Listeners, ", "))
 	}
+	if a := result.ACME; a != nil {
+		fmt.Println(printable(fmt.Sprintf("ACME: %s from %s (HTTP-01: %s; TLS-ALPN-01: %s; storage: %s)",
+			strings.Join(a.Hosts, ", "), a.Directory, a.HTTPListen, a.TLSListen, a.Storage)))
+	}
 	for _, r := range result.Routes {
 		fmt.Println(printable(describeRoute(r)))
 	}

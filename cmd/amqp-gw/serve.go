@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 
+	"github.com/amqp-gw/amqp-gw/internal/acme"
 	"github.com/amqp-gw/amqp-gw/internal/admin"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/filewatch"
@@ -23,6 +24,7 @@ func (serveCommand) Help() string {
 
 Clients then connect to amqps on port 5671, and the broker checks their logins. These are the usual next ones:
 
+    AMQP_GW_ACME_HOSTS    Names for which to get certificates from Let's Encrypt, in place of TLS_CERT
     AMQP_GW_LISTEN        Other ports, such as amqps://:5671,wss://:443
     AMQP_GW_USERS_FILE    Accounts at the gateway, made by: amqp-gw user add
     AMQP_GW_POLICY_FILE   Who may use which address
@@ -43,6 +45,7 @@ func (serveCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	acme.CaptureLibraryLog(log)
 	files.Watch(settings.Files)
 	g, err := gateway.Start(settings, log)
 	if err != nil {

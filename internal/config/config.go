@@ -37,6 +37,7 @@ type Config struct {
 	FastPath         bool          `env:"FAST_PATH" envDefault:"on"`
 	TicketKeysFile   Path          `env:"TLS_TICKET_KEYS_FILE"`
 
+	ACME         ACME
 	Guards       Guards
 	Admin        Admin
 	Log          Log
@@ -61,7 +62,7 @@ type Admin struct {
 }
 
 // Off reports whether the admin port is turned off.
-func (a Admin) Off() bool { return a.Address == "off" }
+func (a Admin) Off() bool { return a.Address == Off }
 
 // Log says what is logged and how.
 type Log struct {

@@ -22,6 +22,12 @@ func (c *Config) KeepFixedSettings(running *Config) {
 	c.Listen, c.ReusePort = running.Listen, running.ReusePort
 	c.Log.Level, c.Log.Format = running.Log.Level, running.Log.Format
 	c.Admin.Address = running.Admin.Address
+	// The challenge ports open when ACME is turned on, and stay until it is turned off.
+	if a, was := &c.ACME, running.ACME; a.On() && was.On() {
+		keep(setting.ACMEHTTPListen, a.HTTPListen == was.HTTPListen)
+		keep(setting.ACMETLSListen, a.TLSListen == was.TLSListen)
+		a.HTTPListen, a.TLSListen = was.HTTPListen, was.TLSListen
+	}
 	// A reload can replace one Redis by another, but not turn it on or off.
 	if g, was := &c.Guards, running.Guards; (g.RedisURL == "") != (was.RedisURL == "") {
 		keep(setting.RedisURL, false)

@@ -38,6 +38,7 @@ func Load(environ []string) (*Config, error) {
 	c.Name, c.Origin = DefaultRoute, Origin{given: top}
 	l.decodeIssuers(&c.Route)
 	c.applyDefaults()
+	c.applyACMEDefaults(environ)
 	c.Admin.Token = Secret(strings.TrimSpace(string(c.Admin.Token))) // as HTTP does to a header
 	for _, written := range routes {
 		var route Route

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -51,13 +52,14 @@ func TestEveryNameAndDependencyIsASetting(t *testing.T) {
 
 func TestMessagesNameOnlySettingsThatExist(t *testing.T) {
 	word := regexp.MustCompile(`\b[A-Z]+(_[A-Z]+)+\b`)
+	ofTheSystem := []string{"CAP_NET_BIND_SERVICE", "STATE_DIRECTORY", "XDG_STATE_HOME"}
 	for _, root := range []string{"../../internal", "../../cmd"} {
 		err := filepath.WalkDir(root, func(path string, _ fs.DirEntry, err error) error {
 			if err != nil || !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go") {
 				return err
 			}
 			for _, name := range word.FindAllString(strings.Join(literals(t, path), " "), -1) {
-				if !isSetting(name) {
+				if !isSetting(name) && !slices.Contains(ofTheSystem, name) {
 					t.Errorf("%s speaks of %s, which is no setting", path, name)
 				}
 			}

@@ -17,6 +17,7 @@ func (c *Config) ValidateGateway() error {
 	p := &problems{origin: c.Origin}
 	c.validateListeners(p)
 	c.validateLimits(p)
+	c.validateACME(p)
 	if !c.hasDefaultRoute() {
 		c.validateNoStrayRouteSettings(p)
 	}
@@ -50,14 +51,19 @@ func (c *Config) ValidateAdmin() error {
 	return p.err()
 }
 
+// hasSharedCertificate reports whether the top level has a certificate, which serves every route that has none.
+func (c *Config) hasSharedCertificate() bool {
+	return c.Origin.Given(setting.TLSCert) || c.Origin.Given(setting.ACMEHosts)
+}
+
 func (c *Config) validateListeners(p *problems) {
-	hasCertificate := c.Origin.Given(setting.TLSCert) ||
+	hasCertificate := c.hasSharedCertificate() ||
 		slices.ContainsFunc(c.Routes, func(r Route) bool { return r.Origin.Given(setting.TLSCert) })
 	for i, listener := range c.Listen {
 		switch {
 		case p.origin.given[setting.Listen.String()].broken:
 		case listener.TLS() && !hasCertificate:
-			p.add(setting.TLSCert, fmt.Sprintf("is not set, and %v needs a certificate; set it, "+
+			p.add(setting.TLSCert, fmt.Sprintf("is not set, and %v needs a certificate; set it, or set ACME_HOSTS, "+
 				"or listen on amqp:// with ALLOW_PLAINTEXT=true", listener))
 		case listener.Scheme == "amqp" && !hasCertificate && !c.AllowPlaintext:
 			p.add(setting.Listen, fmt.Sprintf("%v could admit nobody; set TLS_CERT, or ALLOW_PLAINTEXT=true", listener))

@@ -26,7 +26,7 @@ func (r *Route) validateTLS(p *problems, c *Config) {
 	if r.TLS.RequireClientCert && !slices.ContainsFunc(c.Listen, func(l Listener) bool { return l.Scheme != "ws" }) {
 		p.add(setting.TLSRequireClientCert, "could admit nobody, as ws:// has no TLS; use wss:// in LISTEN")
 	}
-	if c.Origin.Given(setting.TLSCert) {
+	if c.hasSharedCertificate() {
 		return
 	}
 	p.needs(setting.TLSClientCA.String(), setting.TLSCert.String())

@@ -66,7 +66,7 @@ func Start(settings *config.Config, log *zap.Logger) (*Gateway, error) {
 		return nil, err
 	}
 	g := &Gateway{log: log, admission: guard.NewAdmission(0, 0), events: events.New(log)}
-	g.events.Registry.MustRegister(gauges{g})
+	g.events.Registry.MustRegister(gauges{g}, first.ACME)
 	if err := g.listen(settings); err != nil {
 		return nil, err
 	}
@@ -74,6 +74,11 @@ func Start(settings *config.Config, log *zap.Logger) (*Gateway, error) {
 	redis.OnChange = g.logRedis
 	if g.fleet, err = fleet.Open(redis); err != nil {
 		g.closeListeners()
+		return nil, err
+	}
+	if err := g.applyACME(first); err != nil {
+		g.closeListeners()
+		g.fleet.Close()
 		return nil, err
 	}
 	g.life, g.end = context.WithCancelCause(context.Background())
@@ -87,6 +92,14 @@ func Start(settings *config.Config, log *zap.Logger) (*Gateway, error) {
 	defer cancel()
 	awaitChecks(ctx)
 	return g, nil
+}
+
+func (g *Gateway) applyACME(t *route.Table) error {
+	addresses := make([]string, len(g.listeners))
+	for i, l := range g.listeners {
+		addresses[i] = l.Address
+	}
+	return t.ACME.Apply(t.Settings, t.ACMERoots, addresses)
 }
 
 func (g *Gateway) logRedis(problem error) {
@@ -152,6 +165,7 @@ func (g *Gateway) accept(l listener) {
 // to end by themselves, closes the rest with a reason, and returns when all are gone.
 func (g *Gateway) Stop() {
 	g.draining.Store(true)
+	g.table.Load().ACME.Close() // first, since an order relies on the listeners
 	g.closeListeners()
 	g.accepting.Wait()
 	grace := g.table.Load().Settings.DrainGrace

@@ -25,7 +25,10 @@ func (g *Gateway) Reload(settings *config.Config, loadErr error) {
 	current := g.table.Load()
 	settings.KeepFixedSettings(current.Settings)
 	next, err := route.Load(settings, current, g.log)
-	if err = errors.Join(loadErr, err); err != nil {
+	if err = errors.Join(loadErr, err); err == nil {
+		err = g.applyACME(next)
+	}
+	if err != nil {
 		g.events.Reloaded(0, err)
 		return
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/amqp-gw/amqp-gw/internal/acme"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/events"
 	"github.com/amqp-gw/amqp-gw/internal/route"
@@ -23,6 +24,7 @@ type Status struct {
 	MaxConnections int                 `json:"max_connections"`
 	Upstreams      []route.Upstream    `json:"upstreams"`
 	Certificates   []route.Certificate `json:"certificates"`
+	ACME           []acme.Status       `json:"acme,omitempty"`
 	Refusals       []events.Refusal    `json:"refusals"` // the latest, newest first
 	Policies       []Policy            `json:"policies"`
 	WouldRefuse    []events.Audited    `json:"would_refuse"` // in audit mode; the latest, newest first
@@ -44,7 +46,7 @@ func (g *Gateway) Status() Status {
 		Listeners: g.URLs(), Upstreams: t.Upstreams(), Certificates: t.Certificates(), Refusals: g.events.Refusals(),
 		RedisDown: t.Settings.Guards.RedisURL != "" && !g.fleet.Shared(), Connections: g.sessions.count(),
 	}
-	status.WouldRefuse = g.events.WouldRefuse()
+	status.WouldRefuse, status.ACME = g.events.WouldRefuse(), t.ACME.Status()
 	status.BusiestUsers, status.BusiestNodes = g.activity.busiest()
 	for _, r := range t.Routes {
 		p := Policy{Route: r.Name, Mode: string(r.PolicyMode)}
@@ -67,7 +69,8 @@ func (g *Gateway) Status() Status {
 }
 
 // Ready returns why a balancer should send clients elsewhere, or nil.
-// One route's dead brokers are no such reason while another route works.
+// One route's dead brokers are no such reason while another route works. Nor is a certificate that
+// ACME has yet to bring, because the CA's challenge must get through the balancer first.
 func (g *Gateway) Ready() error {
 	if g.draining.Load() {
 		return errShutdown

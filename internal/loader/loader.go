@@ -87,16 +87,26 @@ func (l *Loader) Certificates(settings config.TLS) (certificates []tls.Certifica
 	return certificates
 }
 
-// Trust returns nil if no file is named, or it is faulty.
+// Trust returns nil if no file is named, or one is faulty. The revocation lists are those of TLS_CRL.
 func (l *Loader) Trust(name setting.Name, caFile config.Path, crlFiles ...string) *tlslayer.Trust {
 	if caFile == "" {
 		return nil
 	}
-	trust, err := l.trusts.Load(key(string(caFile), key(crlFiles...)), func(string) (*tlslayer.Trust, error) {
-		return tlslayer.LoadTrust(string(caFile), crlFiles...)
-	})
-	if l.Check(name, err) {
-		l.Warn(name, trust.Warnings(time.Now())...)
+	load := func(crlFiles ...string) (*tlslayer.Trust, error) {
+		return l.trusts.Load(key(string(caFile), key(crlFiles...)), func(string) (*tlslayer.Trust, error) {
+			return tlslayer.LoadTrust(string(caFile), crlFiles...)
+		})
+	}
+	// The CAs are loaded alone first, so that what only the lists add is reported under their own setting.
+	trust, err := load()
+	if !l.Check(name, err) {
+		return nil
+	}
+	now := time.Now()
+	ofCAs := trust.Warnings(now)
+	l.Warn(name, ofCAs...)
+	if trust, err = load(crlFiles...); l.Check(setting.TLSCRL, err) {
+		l.Warn(setting.TLSCRL, slices.DeleteFunc(trust.Warnings(now), func(warning string) bool { return slices.Contains(ofCAs, warning) })...)
 	}
 	return trust
 }

@@ -3,6 +3,8 @@ package loader
 import (
 	"cmp"
 	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/rand"
 	"crypto/rsa"
 	"crypto/tls"
 	"crypto/x509"
@@ -20,26 +22,47 @@ import (
 // maxJavaHandshake is the default of jdk.tls.maxHandshakeMessageSize, less the rest of a certificate request.
 const maxJavaHandshake = 32<<10 - 256
 
-// ServerConfig returns the configuration for clients, or nil without a certificate. It proves
-// by a handshake in memory that the certificates, which have been tried alone, work with the CAs.
+// ServerConfig is OpenServerConfig for a server that has only these certificates. It returns nil if there are none.
 func (l *Loader) ServerConfig(certificates []tls.Certificate, clients *tlslayer.Trust, settings config.TLS) *tls.Config {
 	if len(certificates) == 0 {
 		return nil
 	}
+	return l.OpenServerConfig(certificates, clients, settings)
+}
+
+// OpenServerConfig returns the configuration for clients, to which the caller may add certificates. It proves
+// by a handshake in memory that the certificates, which have been tried alone, work with the CAs.
+func (l *Loader) OpenServerConfig(certificates []tls.Certificate, clients *tlslayer.Trust, settings config.TLS) *tls.Config {
 	server := tlslayer.ServerConfig(certificates, clients)
 	server.MinVersion = settings.LowestVersion()
-	if clients == nil || slices.Contains(l.triedCAs, clients) || exceedsGo(chainOf(certificates[0])) {
+	if clients == nil || slices.Contains(l.triedCAs, clients) || len(certificates) > 0 && exceedsGo(chainOf(certificates[0])) {
 		return server
 	}
 	l.triedCAs = append(l.triedCAs, clients)
+	trial := server
+	if len(certificates) == 0 {
+		trial = server.Clone()
+		trial.GetCertificate = standIn
+	}
 	const fix = "keep only the CAs that issue clients' certificates"
-	switch names, err := shakeHands(server); {
+	switch names, err := shakeHands(trial); {
 	case err != nil:
 		l.Check(setting.TLSClientCA, fmt.Errorf("%s: no TLS handshake succeeds, as each must name all these CAs in 64 KiB (%w); %s", settings.ClientCA, err, fix))
 	case names > maxJavaHandshake:
 		l.Warn(setting.TLSClientCA, fmt.Sprintf("the names of these CAs add %d KiB to each TLS handshake, and Java clients take at most 32; %s", names>>10, fix))
 	}
 	return server
+}
+
+// standIn makes a certificate for a trial of the CAs while the real ones are yet to be issued.
+func standIn(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+	public, private, err := ed25519.GenerateKey(nil)
+	if err != nil {
+		return nil, err
+	}
+	template := new(x509.Certificate)
+	der, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
+	return &tls.Certificate{Certificate: [][]byte{der}, PrivateKey: private}, err
 }
 
 // tryKeyPair finds a key that loads and that TLS cannot sign with.

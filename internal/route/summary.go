@@ -11,6 +11,16 @@ type Summary struct {
 	Listeners []string      `json:"listeners"`
 	Routes    []Description `json:"routes"`
 	Warnings  []string      `json:"warnings"`
+	ACME      *ACMESummary  `json:"acme,omitempty"`
+}
+
+// ACMESummary says what a start would order, and where the CA must reach the gateway.
+type ACMESummary struct {
+	Hosts      []string `json:"hosts"`
+	Directory  string   `json:"directory"`
+	Storage    string   `json:"storage"`
+	HTTPListen string   `json:"http_listen"`
+	TLSListen  string   `json:"tls_listen"`
 }
 
 // Description is one route of a Summary.
@@ -30,6 +40,9 @@ func Check(settings *config.Config) (Summary, error) {
 		return Summary{Warnings: settings.Warnings}, err
 	}
 	summary := Summary{Warnings: t.Warnings}
+	if a := settings.ACME; a.On() {
+		summary.ACME = &ACMESummary{a.Hosts, a.Directory, string(a.Storage), a.HTTPListen, a.TLSListen}
+	}
 	for _, l := range settings.Listen {
 		summary.Listeners = append(summary.Listeners, l.String())
 	}

@@ -4,11 +4,13 @@ package route
 
 import (
 	"crypto/tls"
+	"crypto/x509"
 	"slices"
 	"strings"
 
 	"go.uber.org/zap"
 
+	"github.com/amqp-gw/amqp-gw/internal/acme"
 	"github.com/amqp-gw/amqp-gw/internal/auth/jwt"
 	"github.com/amqp-gw/amqp-gw/internal/auth/users"
 	"github.com/amqp-gw/amqp-gw/internal/config"
@@ -26,6 +28,10 @@ type Table struct {
 	TLS      *tls.Config
 	Redis    fleet.Options
 	Warnings []string
+
+	// ACME outlasts the table, and its certificates change. The gateway applies the settings to it.
+	ACME      *acme.Manager
+	ACMERoots *x509.CertPool // nil for the system's
 
 	byHostname  map[string]*Route // a wildcard stands as ".example.com"
 	fallbackTLS *tls.Config       // for a client whose server name leads to no certificate
@@ -55,6 +61,7 @@ func Load(settings *config.Config, previous *Table, log *zap.Logger) (*Table, er
 	b.Origin, b.Problems, b.Warnings = settings.Origin, []error{settings.ValidateGateway()}, slices.Clone(settings.Warnings)
 	t.Redis = b.redis(settings.Guards)
 	t.tickets = b.ticketKeys(previous)
+	b.acme(previous)
 	b.certificates = b.Certificates(settings.TLS)
 	for _, written := range settings.AllRoutes() {
 		b.Origin = written.Origin

@@ -21,10 +21,15 @@ func (b *builder) serverTLS(r *Route) {
 		r.certificates = b.Certificates(r.TLS)
 	}
 	r.ClientCA = b.Trust(setting.TLSClientCA, r.TLS.ClientCA, r.TLS.CRLFiles()...)
-	r.tls = b.serverConfig(r.certificates, r.ClientCA, r.TLS)
+	r.tls = b.serverConfig(r.certificates, r.ClientCA, r.TLS, r.Hostnames)
 	for _, hostname := range r.Hostnames {
-		if r.tls != nil && isDialled(hostname) && !slices.ContainsFunc(r.certificates, func(c tls.Certificate) bool { return covers(c, hostname) }) {
-			b.Warn(setting.TLSCert, fmt.Sprintf("no certificate of the route covers its hostname %q, so a client that dials that name refuses the gateway", hostname))
+		if r.tls != nil && isDialled(hostname) && !b.table.isACMEHost(hostname) &&
+			!slices.ContainsFunc(r.certificates, func(c tls.Certificate) bool { return covers(c, hostname) }) {
+			warning := fmt.Sprintf("no certificate of the route covers its hostname %q, so a client that dials that name refuses the gateway", hostname)
+			if b.table.Settings.ACME.On() {
+				warning += "; add the name to ACME_HOSTS"
+			}
+			b.Warn(setting.TLSCert, warning)
 		}
 	}
 }
@@ -44,11 +49,16 @@ func covers(c tls.Certificate, hostname string) bool {
 	return c.Leaf.VerifyHostname(host) == nil
 }
 
-// serverConfig returns nil without a certificate.
-func (b *builder) serverConfig(certificates []tls.Certificate, clients *tlslayer.Trust, settings config.TLS) *tls.Config {
-	c := b.ServerConfig(certificates, clients, settings)
-	if c != nil {
-		c.WrapSession, c.UnwrapSession = b.table.tickets.EncryptTicket, b.table.tickets.DecryptTicket
+// serverConfig returns nil if there is no certificate, and none is to come by ACME.
+func (b *builder) serverConfig(certificates []tls.Certificate, clients *tlslayer.Trust, settings config.TLS, hostnames []string) *tls.Config {
+	t := b.table
+	if len(certificates) == 0 && !t.Settings.ACME.On() {
+		return nil
+	}
+	c := b.OpenServerConfig(certificates, clients, settings)
+	c.WrapSession, c.UnwrapSession = t.tickets.EncryptTicket, t.tickets.DecryptTicket
+	if t.Settings.ACME.On() {
+		c.GetCertificate = withACME(t.ACME, certificates, c.GetCertificate, t.acmeHostsFor(hostnames))
 	}
 	return c
 }
@@ -56,15 +66,18 @@ func (b *builder) serverConfig(certificates []tls.Certificate, clients *tlslayer
 func (b *builder) setUpTLS() {
 	t, certificates := b.table, b.certificates
 	for _, r := range t.Routes {
-		if len(certificates) == 0 {
+		if len(certificates) == 0 && !t.Settings.ACME.On() {
 			certificates = r.certificates
 		}
 	}
-	if t.fallbackTLS = b.serverConfig(certificates, nil, t.Settings.TLS); t.fallbackTLS == nil {
+	if t.fallbackTLS = b.serverConfig(certificates, nil, t.Settings.TLS, nil); t.fallbackTLS == nil {
 		return
 	}
 	t.fallbackTLS = t.TLSOf(t.Default)
 	t.TLS = &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		if challenge := t.ACME.ChallengeConfig(hello); challenge != nil {
+			return challenge, nil
+		}
 		return t.TLSOf(t.Choose(hello.ServerName, "")), nil
 	}}
 }
@@ -118,6 +131,9 @@ func (t *Table) Certificates() []Certificate {
 		}
 		for i := range r.certificates {
 			add("server", &r.certificates[i])
+		}
+		for _, certificate := range t.acmeCertificates(r) {
+			add("server", certificate)
 		}
 		if r.upstreamCert != nil {
 			add("upstream", r.upstreamCert)

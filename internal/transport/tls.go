@@ -10,6 +10,9 @@ import (
 	"github.com/amqp-gw/amqp-gw/internal/tlsfail"
 )
 
+// acmeProtocol is the ALPN name of a TLS-ALPN-01 challenge (RFC 8737).
+const acmeProtocol = "acme-tls/1"
+
 // MayStartTLS reports whether TLS could start now, with a configuration that may be nil.
 func (c Conn) MayStartTLS(tlsConfig *tls.Config) bool {
 	return c.TLS == nil && tlsConfig != nil && c.Listener.Scheme != "ws"
@@ -29,6 +32,9 @@ func (c Conn) startTLS(ctx context.Context, server *tlsfail.Server) (Conn, error
 		return c, &refusal.Error{Kind: refusal.TLS, Cause: fmt.Errorf("TLS: %w", server.Explain(err))}
 	}
 	c.Stream, c.TLS = secured, secured.TLS()
+	if c.TLS.NegotiatedProtocol == acmeProtocol {
+		return c, ErrProbe // The handshake was the whole challenge, and followed no route's rules.
+	}
 	return c, nil
 }
 
