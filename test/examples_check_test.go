@@ -87,10 +87,14 @@ func missingBase(given peers.Settings) peers.Settings {
 	if has("ROUTES") {
 		return base
 	}
+	if has("TLS_CRL") && !has("TLS_CLIENT_CA") {
+		base["TLS_CLIENT_CA"] = "base-ca.pem"
+	}
 	login := given["UPSTREAM_LOGIN"]
 	if !has("UPSTREAM", "UPSTREAM_FILE", "SACRED_STORE", "SACRED_STORE_FILE") {
 		base["UPSTREAM"] = "amqps://broker"
-		if login == "service" || login == "" && has("JWT_ISSUER", "TLS_CLIENT_CA", "MECHANISMS") {
+		needsAccount := login == "service" || login == "" && has("JWT_ISSUER", "TLS_CLIENT_CA", "TLS_CRL", "MECHANISMS")
+		if needsAccount && !has("UPSTREAM_USER", "UPSTREAM_USER_FILE") {
 			base["UPSTREAM"] = "amqps://gateway:secret@broker"
 		}
 	}

@@ -66,7 +66,7 @@ func TestDocumentedExamples(t *testing.T) {
 			}
 		}
 	}
-	if shell < 5 || files < 2 || policies < 1 {
+	if shell < 2 || files < 10 || policies < 5 {
 		t.Errorf("found only %d shell examples, %d settings files and %d policies", shell, files, policies)
 	}
 }
