@@ -1,9 +1,11 @@
 # RabbitMQ behind the gateway; only the gateway's ports are published.
-# It needs a few files in ./private first: see docs/deploy.md.
+# It needs a few files in ./private first: see docs/install.md.
 name: amqp-gw
 services:
   amqp-gw:
-    build: ../..
+    build:
+      context: ../..
+      args: [VERSION]
     user: ${RUN_AS:?set RUN_AS to the uid:gid that owns ./private}
     environment:
       AMQP_GW_UPSTREAM: amqp://rabbitmq:5672
@@ -16,6 +18,12 @@ services:
     ports:
       - "5671:5671"
       - "127.0.0.1:9671:9671"
+    # The image has this check too, but Podman drops it from images that it builds.
+    healthcheck:
+      test: [CMD, /amqp-gw, healthcheck]
+      interval: 10s
+      timeout: 5s
+      start_period: 1m
     depends_on: [rabbitmq]
     restart: unless-stopped
     stop_grace_period: 15s
