@@ -235,6 +235,21 @@ routes:
 	}
 }
 
+// A challenge's handshake follows no route's rules, so nothing may come after it.
+func TestAnACMEChallengeLeadsNowhere(t *testing.T) {
+	t.Parallel()
+	ca, address := peers.StartPebble(t, peers.PebbleConfig{}, acmeHost), peers.FreeAddress(t)
+	// The CA's own request gets no answer, which keeps the challenge open.
+	stalled := peers.StartFront(t, ca.TLSAddress, peers.Serve(t, func(ctx context.Context, _ net.Conn) { <-ctx.Done() }))
+	g := startAdminGateway(t, ca.Settings(t, acmeHost).With(peers.Settings{"ACME_HTTP_LISTEN": "off", "ACME_TLS_LISTEN": address, "LISTEN": "amqps://" + address}))
+	peers.Wait(t, "the challenge", func() bool { return stalled.Dials.Load() > 0 })
+	c := wire.Dial(t, g.Address).StartTLS(&tls.Config{ServerName: acmeHost, InsecureSkipVerify: true, NextProtos: []string{"acme-tls/1"}})
+	_, _ = c.Write(wire.SASL) // The gateway may have closed already.
+	if answer, _ := io.ReadAll(io.LimitReader(c, 1)); len(answer) > 0 {
+		t.Error("the gateway speaks AMQP after a challenge")
+	}
+}
+
 // The CA is held back until both replicas run, and its challenge goes to the one that did not order.
 func TestACMEReplicasShareOneOrderAndAnswerForEachOther(t *testing.T) {
 	t.Parallel()

@@ -13,6 +13,7 @@ import (
 	"github.com/caddyserver/certmagic"
 	protocol "github.com/mholt/acmez/v3/acme"
 	"go.uber.org/zap"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/amqp-gw/amqp-gw/internal/config"
 )
@@ -24,7 +25,11 @@ type authority struct {
 	store    store
 	magic    *certmagic.Config
 	issuer   *certmagic.ACMEIssuer
+	attempts *semaphore.Weighted
 }
+
+// maxAttempts bounds the attempts that run at once, each of which holds a lock and a connection.
+const maxAttempts = 8
 
 // newAuthority takes the address of a port that the gateway holds open.
 //
@@ -33,7 +38,7 @@ type authority struct {
 // taken, opens none itself, and leaves the answers to challenge.go.
 func newAuthority(settings config.ACME, roots *x509.CertPool, held netip.AddrPort, log *zap.Logger) *authority {
 	settings.Hosts = nil
-	a := &authority{settings: settings, roots: roots, store: newStore(settings)}
+	a := &authority{settings: settings, roots: roots, store: newStore(settings), attempts: semaphore.NewWeighted(maxAttempts)}
 	log = libraryLog(log)
 	// A Config must have a cache. This one stays empty, so its maintenance is stopped at once.
 	cache := certmagic.NewCache(certmagic.CacheOptions{

@@ -23,7 +23,7 @@ import (
 
 // Anybody can reach a challenge port, and a CA needs only a few short connections to it.
 const (
-	maxChallengeConnections = 128
+	maxChallengeConnections = 64
 	maxChallengeHeader      = 8 << 10
 	challengeTimeout        = 5 * time.Second
 )

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"net/url"
+	"path/filepath"
 	"strings"
 
 	protocol "github.com/mholt/acmez/v3/acme"
@@ -23,6 +24,8 @@ func explain(err error, settings config.ACME) (reason string, limited bool) {
 	problem, refused := errors.AsType[protocol.Problem](err)
 	request, unanswered := errors.AsType[*url.Error](err)
 	switch {
+	case errors.As(err, new(storageError)) && strings.Contains(err.Error(), "decoding lockfile"): // certmagic has no value for this error.
+		reason = fmt.Sprintf("a lock file is damaged (%.500v); delete the files in %s", err, filepath.Join(string(settings.Storage), "locks"))
 	case errors.As(err, new(storageError)), errors.As(err, new(*fs.PathError)):
 		reason = fmt.Sprintf("the state folder cannot be used (%.500v); %s", err, storageFix)
 	case refused && problem.Status >= 500:
@@ -40,7 +43,7 @@ func explain(err error, settings config.ACME) (reason string, limited bool) {
 	default:
 		reason = fmt.Sprintf("the order failed (%.500v); if that goes on, check that ACME_DIRECTORY is the URL of an ACME directory", err)
 	}
-	return strings.ToValidUTF8(reason, "?"), limited
+	return strings.Join(strings.Fields(strings.ToValidUTF8(reason, "?")), " "), limited
 }
 
 func refusalFix(problem protocol.Problem, settings config.ACME) string {

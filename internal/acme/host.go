@@ -18,8 +18,8 @@ const (
 	// lookInterval is how often the folder is read again. That finds what a replica or an operator
 	// has changed, and keeps to the wall clock on a machine that was suspended.
 	lookInterval = time.Minute
-	// orderTimeout bounds one order. With many names, most of it is the wait for certmagic's own rate limit.
-	orderTimeout = 20 * time.Minute
+	// orderTimeout bounds one order, which takes seconds with a CA in good health.
+	orderTimeout = 5 * time.Minute
 )
 
 // host is one name of ACME_HOSTS.
@@ -113,6 +113,10 @@ func (r *renewer) succeeded() {
 
 // attempt orders a certificate, unless a replica has done so by the time that the lock is free.
 func (r *renewer) attempt(ctx context.Context) error {
+	if err := r.ca.attempts.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer r.ca.attempts.Release(1)
 	unlock, err := r.ca.store.lock(ctx, r.name)
 	if err != nil {
 		return storageError{err}

@@ -53,9 +53,10 @@ func (c *Config) ACMETLSListener() int {
 func (c *Config) applyACMEDefaults(environ []string) {
 	a := &c.ACME
 	var hosts []string
+	seen := map[string]bool{}
 	for _, host := range a.Hosts {
-		if host = strings.TrimSuffix(strings.ToLower(host), "."); !slices.Contains(hosts, host) {
-			hosts = append(hosts, host)
+		if host = strings.TrimSuffix(strings.ToLower(host), "."); !seen[host] {
+			hosts, seen[host] = append(hosts, host), true
 		}
 	}
 	a.Hosts = hosts

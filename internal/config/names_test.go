@@ -52,7 +52,7 @@ func TestEveryNameAndDependencyIsASetting(t *testing.T) {
 
 func TestMessagesNameOnlySettingsThatExist(t *testing.T) {
 	word := regexp.MustCompile(`\b[A-Z]+(_[A-Z]+)+\b`)
-	ofTheSystem := []string{"CAP_NET_BIND_SERVICE", "STATE_DIRECTORY", "XDG_STATE_HOME"}
+	ofTheSystem := []string{"CAP_NET_BIND_SERVICE", "HEALTHCHECK_SOCKET", "STATE_DIRECTORY", "XDG_STATE_HOME"}
 	for _, root := range []string{"../../internal", "../../cmd"} {
 		err := filepath.WalkDir(root, func(path string, _ fs.DirEntry, err error) error {
 			if err != nil || !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go") {

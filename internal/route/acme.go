@@ -1,7 +1,6 @@
 package route
 
 import (
-	"cmp"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -33,8 +32,9 @@ type chooser = func(*tls.ClientHelloInfo) (*tls.Certificate, error)
 //
 // A name in ACME_HOSTS gets its ACME certificate. A file that covers the name stands in while
 // that is missing or expired, and for a client that cannot use ECDSA. Any other client gets a
-// file's certificate or, where there is no file, that of the first of defaults which has one.
-func withACME(manager *acme.Manager, files []tls.Certificate, fromFiles chooser, defaults []string) chooser {
+// file's certificate or, where there is no file, that of the first name which has one:
+// of the route's own names, or else of all.
+func withACME(manager *acme.Manager, files []tls.Certificate, fromFiles chooser, own, all []string) chooser {
 	return func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 		certificate, managed := manager.Certificate(hello.ServerName)
 		switch {
@@ -48,7 +48,7 @@ func withACME(manager *acme.Manager, files []tls.Certificate, fromFiles chooser,
 		case len(files) > 0:
 			return fromFiles(hello)
 		}
-		for _, name := range defaults {
+		for _, name := range slices.Concat(own, all) {
 			if certificate, _ := manager.Certificate(name); certificate != nil {
 				return certificate, nil
 			}
@@ -59,34 +59,31 @@ func withACME(manager *acme.Manager, files []tls.Certificate, fromFiles chooser,
 
 const awaitACME = "if that lasts, see the log lines about ACME for the cause"
 
-// acmeHostsFor returns ACME_HOSTS with the hostnames of one route first.
-func (t *Table) acmeHostsFor(hostnames []string) []string {
-	var own []string
+// acmeHostsAmong returns the names of ACME_HOSTS that the hostnames of a route list, or take in by a wildcard.
+func (t *Table) acmeHostsAmong(hostnames ...string) (names []string) {
 	for _, hostname := range hostnames {
-		if t.isACMEHost(hostname) {
-			own = append(own, config.CanonicalHost(hostname))
+		host := config.CanonicalHost(hostname)
+		suffix, wildcard := strings.CutPrefix(host, "*.")
+		for _, name := range t.Settings.ACME.Hosts {
+			if name == host || wildcard && strings.HasSuffix(name, "."+suffix) {
+				names = append(names, name)
+			}
 		}
 	}
-	if own == nil {
-		return t.Settings.ACME.Hosts
-	}
-	return append(own, t.Settings.ACME.Hosts...)
+	return names
 }
 
-// isACMEHost takes a wildcard as listed if any name beneath it is.
-func (t *Table) isACMEHost(hostname string) bool {
-	host := config.CanonicalHost(hostname)
-	suffix, wildcard := strings.CutPrefix(host, "*")
-	return slices.ContainsFunc(t.Settings.ACME.Hosts, func(name string) bool { return name == host || wildcard && strings.HasSuffix(name, suffix) })
-}
-
-// acmeCertificates returns those that a client of the route may be shown.
-func (t *Table) acmeCertificates(r *Route) (certificates []*tls.Certificate) {
+// acmeCertificates lists each under the route that its name chooses, or under none if that is left to the client's open.
+func (t *Table) acmeCertificates() (list []Certificate) {
 	for _, name := range t.Settings.ACME.Hosts {
-		// A name that chooses no route leaves the choice to the client's open, and so serves them all.
-		if certificate, _ := t.ACME.Certificate(name); certificate != nil && cmp.Or(t.Choose(name, ""), r) == r {
-			certificates = append(certificates, certificate)
+		if certificate, _ := t.ACME.Certificate(name); certificate != nil {
+			entry := DescribeCertificate(certificate)
+			entry.Use, entry.ACMEHost = "server", name
+			if r := t.Choose(name, ""); r != nil {
+				entry.Route = r.Name
+			}
+			list = append(list, entry)
 		}
 	}
-	return certificates
+	return list
 }

@@ -23,7 +23,7 @@ func (b *builder) serverTLS(r *Route) {
 	r.ClientCA = b.Trust(setting.TLSClientCA, r.TLS.ClientCA, r.TLS.CRLFiles()...)
 	r.tls = b.serverConfig(r.certificates, r.ClientCA, r.TLS, r.Hostnames)
 	for _, hostname := range r.Hostnames {
-		if r.tls != nil && isDialled(hostname) && !b.table.isACMEHost(hostname) &&
+		if r.tls != nil && isDialled(hostname) && len(b.table.acmeHostsAmong(hostname)) == 0 &&
 			!slices.ContainsFunc(r.certificates, func(c tls.Certificate) bool { return covers(c, hostname) }) {
 			warning := fmt.Sprintf("no certificate of the route covers its hostname %q, so a client that dials that name refuses the gateway", hostname)
 			if b.table.Settings.ACME.On() {
@@ -58,7 +58,7 @@ func (b *builder) serverConfig(certificates []tls.Certificate, clients *tlslayer
 	c := b.OpenServerConfig(certificates, clients, settings)
 	c.WrapSession, c.UnwrapSession = t.tickets.EncryptTicket, t.tickets.DecryptTicket
 	if t.Settings.ACME.On() {
-		c.GetCertificate = withACME(t.ACME, certificates, c.GetCertificate, t.acmeHostsFor(hostnames))
+		c.GetCertificate = withACME(t.ACME, certificates, c.GetCertificate, t.acmeHostsAmong(hostnames...), t.Settings.ACME.Hosts)
 	}
 	return c
 }
@@ -66,7 +66,7 @@ func (b *builder) serverConfig(certificates []tls.Certificate, clients *tlslayer
 func (b *builder) setUpTLS() {
 	t, certificates := b.table, b.certificates
 	for _, r := range t.Routes {
-		if len(certificates) == 0 && !t.Settings.ACME.On() {
+		if len(certificates) == 0 {
 			certificates = r.certificates
 		}
 	}
@@ -110,6 +110,7 @@ type Certificate struct {
 	Subject  string    `json:"subject"`
 	Serial   string    `json:"serial"`
 	NotAfter time.Time `json:"not_after"`
+	ACMEHost string    `json:"acme_host,omitempty"` // "" for one from a file
 }
 
 // DescribeCertificate fills in all but Route and Use. DNS names stand in for an empty subject.
@@ -132,12 +133,9 @@ func (t *Table) Certificates() []Certificate {
 		for i := range r.certificates {
 			add("server", &r.certificates[i])
 		}
-		for _, certificate := range t.acmeCertificates(r) {
-			add("server", certificate)
-		}
 		if r.upstreamCert != nil {
 			add("upstream", r.upstreamCert)
 		}
 	}
-	return list
+	return append(list, t.acmeCertificates()...)
 }

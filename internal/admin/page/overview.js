@@ -4,7 +4,7 @@ import { $, el, fill, foreign, unlessSelected, visible } from "./dom.js";
 import { bytes, count, day, duration, number } from "./format.js";
 import { plot } from "./plot.js";
 
-/** @import { Certificate, Policy, Status, Upstream } from "./types" */
+/** @import { AcmeHost, Certificate, Policy, Status, Upstream } from "./types" */
 /** @typedef {[tone: string, title: string, text: string]} Alert */
 
 /** @param {string} tone @param {string} word @param {Alert[]} alerts */
@@ -14,8 +14,8 @@ export function showState(tone, word, alerts) {
   fill($("#alerts"), ...alerts.map(([tone, title, text]) => el("div", `alert ${tone}`, el("b", "", title), el("p", "", text))));
 }
 
-/** @param {Status} status */
-function alertsOf({ not_ready, reload_problem, redis_down }) {
+/** @param {Status} status @param {number} now */
+function alertsOf({ not_ready, reload_problem, redis_down, acme = [] }, now) {
   /** @type {Alert[]} */
   const alerts = [];
   if (not_ready) alerts.push(["bad", "The gateway is not ready", `New clients cannot connect: ${not_ready}.`]);
@@ -23,12 +23,31 @@ function alertsOf({ not_ready, reload_problem, redis_down }) {
     alerts.push(["warn", "The last reload failed; the previous settings stay in force", reload_problem.split("\n").map(visible).join("\n")]);
   }
   if (redis_down) alerts.push(["warn", "Redis is down", "Until it is back, connection limits and login back-off hold for each gateway alone."]);
+  const failing = acme.flatMap((host) => acmeAlerts(host, now));
+  alerts.push(...failing.slice(0, 3));
+  if (failing.length > 3) alerts.push(["warn", `ACME fails for ${count(failing.length - 3, "more name")}`, "The log has the cause for each."]);
   return alerts;
+}
+
+/** @param {AcmeHost} host @param {number} now @returns {Alert[]} */
+function acmeAlerts({ host, not_after, failure }, now) {
+  if (!failure) return [];
+  const text = `The last attempt failed because ${visible(failure.reason)}. The next attempt is in ${duration(Date.parse(failure.retry) - now)}.`;
+  if (!not_after) return [["bad", `There is no certificate for ${host} yet`, text]];
+  const left = Date.parse(not_after) - now;
+  if (left < 0) return [["bad", `The certificate for ${host} has expired and cannot be renewed`, text]];
+  return [["warn", `The certificate for ${host} cannot be renewed; it stays in use, and expires in ${duration(left)}`, text]];
+}
+
+/** The gateway counts as ready before its first ACME certificate, and the page says more. @param {Status} status @returns {[string, string]} */
+function stateOf({ not_ready, acme, certificates }) {
+  if (not_ready) return ["bad", "Not ready"];
+  return acme && !certificates.some(({ use }) => use === "server") ? ["warn", "Waiting for a certificate"] : ["good", "Ready"];
 }
 
 /** @param {Status} status @param {number} now */
 export function showOverview(status, now) {
-  showState(status.not_ready ? "bad" : "good", status.not_ready ? "Not ready" : "Ready", alertsOf(status));
+  showState(...stateOf(status), alertsOf(status, now));
   fill($("#version"), status.version);
   fill($("#modes"), ...modePills(status.policies));
   fill($("#listeners"), status.listeners.join(", "));
@@ -49,7 +68,9 @@ export function showOverview(status, now) {
     const downFirst = status.upstreams.toSorted((a, b) => Number(!a.problem) - Number(!b.problem));
     fill($("#upstreams"), ...downFirst.map(upstreamItem));
     const soonestFirst = status.certificates.toSorted((a, b) => Date.parse(a.not_after) - Date.parse(b.not_after));
-    fill($("#certificates"), ...soonestFirst.map((certificate) => certificateItem(certificate, now)));
+    const acme = new Map(status.acme?.map((host) => [host.host, host]));
+    const awaited = [...acme.values()].filter((host) => !host.not_after).map(awaitedItem);
+    fill($("#certificates"), ...awaited, ...soonestFirst.map((certificate) => certificateItem(certificate, acme.get(certificate.acme_host ?? ""), now)));
   });
 }
 
@@ -80,11 +101,19 @@ function upstreamItem({ url, route, problem, connections, addresses = [] }) {
   return item(url, state, `${route} · ${problem ?? [count(connections, "connection"), ...down].join(" · ")}`);
 }
 
-/** @param {Certificate} certificate @param {number} now */
-function certificateItem({ subject, route, use, not_after }, now) {
+/** @param {AcmeHost} host */
+const awaitedItem = ({ host, failure }) =>
+  item(host, failure ? el("span", "dot bad", "not issued") : el("span", "dot warn", "being ordered"), "by ACME");
+
+/** @param {Certificate} certificate @param {AcmeHost | undefined} acme @param {number} now */
+function certificateItem({ subject, route, use, not_after }, acme, now) {
   const left = Date.parse(not_after) - now;
+  // An ACME certificate may live for only days, so its age alone is no cause for worry.
+  const worrying = acme ? acme.failure : left < 14 * day;
   const expiry = left < 0
     ? el("span", "dot bad", `expired ${duration(-left)} ago`)
-    : el("span", left < 14 * day ? "dot warn" : "quiet", `${duration(left)} left`);
-  return item(subject, expiry, `${route} · shown to ${use === "server" ? "clients" : "brokers"} · until ${not_after.slice(0, 10)}`);
+    : el("span", worrying ? "dot warn" : "quiet", `${duration(left)} left`);
+  const renewal = acme?.renewal && (acme.failure ? "ACME renewal fails" : `ACME renews it on ${acme.renewal.slice(0, 10)}`);
+  const facts = [route, `shown to ${use === "server" ? "clients" : "brokers"}`, `until ${not_after.slice(0, 10)}`, renewal];
+  return item(subject, expiry, facts.filter(Boolean).join(" · "));
 }

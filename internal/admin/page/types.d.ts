@@ -7,7 +7,8 @@ export interface Policy { route: string; mode: "enforce" | "audit" | "none"; rul
 export interface Refusal { time: string; address: string; user: string; route: string; kind: string; reason: string }
 export interface Audited { user: string; route: string; kind: string; node?: string; reason: string; rule?: string; count: number; last: string }
 export interface Upstream { url: string; route: string; problem?: string; connections: number; addresses?: { ip: string; problem?: string }[] }
-export interface Certificate { subject: string; route: string; use: string; not_after: string }
+export interface Certificate { subject: string; route: string; use: string; not_after: string; acme_host?: string }
+export interface AcmeHost { host: string; not_after?: string; renewal?: string; failure?: { reason: string; retry: string } }
 export interface Totals { admitted: number; refused: number; bytes_in: number; bytes_out: number }
 export interface Sample extends Totals { time: string }
 
@@ -24,6 +25,7 @@ export interface Status {
   max_connections: number;
   upstreams: Upstream[];
   certificates: Certificate[];
+  acme?: AcmeHost[];
   refusals: Refusal[];
   policies: Policy[];
   would_refuse: Audited[];
