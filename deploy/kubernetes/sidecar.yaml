@@ -1,5 +1,5 @@
 # RabbitMQ with the gateway as its only AMQP door. The broker checks passwords.
-# Needs the Secret broker-tls and an image of your own: see docs/deploy.md.
+# Needs the Secret broker-tls and an image of your own: see docs/kubernetes.md.
 apiVersion: v1
 kind: ConfigMap
 metadata:
