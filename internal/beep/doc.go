@@ -35,9 +35,9 @@
 //
 // # Limits
 //
-// A peer that passes one of the [Limits] gets a reply code, or loses the session:
+// A peer that exceeds one of the [Limits] gets a reply code, or loses the session:
 //   - MaxMessage gives 554 before the rest arrives, and such a reply is dropped with an error. A
-//     greeting or another reply on channel 0 that passes 64 KiB ends the session.
+//     greeting or another reply on channel 0 that exceeds 64 KiB ends the session.
 //   - MaxBuffered gives 450 for messages, and 451 in place of a reply of over 4096 octets.
 //   - MaxChannels gives 550, and MaxLogins gives 454.
 //   - MaxPending, more than 64 unfinished answers to one message, and each timeout end the session.
