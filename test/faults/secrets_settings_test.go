@@ -30,7 +30,7 @@ func mistypedSecrets(t *testing.T) (sets []peers.Settings) {
 			return strings.NewReplacer("SCHEME", scheme, "MARKER", marker, "CLOSED", closed, "PORT", port).Replace(text)
 		}
 		set := peers.Settings{"UPSTREAM": fill(slip.url, "amqps"), "REDIS_URL": fill(slip.url, "redis"), "SACRED_STORE": fill(slip.url, "postgres")}
-		for _, name := range []string{"ADMIN_TOKEN", "TLS_KEY_PASSWORD", "UPSTREAM_KEY_PASSWORD", "LDAP_BIND_PASSWORD", "SACRED_STORE_KEY"} {
+		for _, name := range []string{"ADMIN_TOKEN", "TLS_KEY_PASSWORD", "UPSTREAM_KEY_PASSWORD", "LDAP_BIND_PASSWORD", "SACRED_STORE_KEY", "ACME_EAB_KEY"} {
 			set[name] = fill(slip.text, "")
 		}
 		sets = append(sets, set)

@@ -60,7 +60,7 @@ func Command(t testing.TB, settings Settings, args ...string) *exec.Cmd {
 	t.Helper()
 	cmd := exec.Command(Binary(t), args...)
 	home := t.TempDir()
-	cmd.Env = []string{"HOME=" + home, "TMPDIR=" + home, "GORACE=" + raceOptions}
+	cmd.Env = []string{"HOME=" + home, "TMPDIR=" + home, "GORACE=" + raceOptions, "HTTPS_PROXY=" + NoInternet(t)}
 	for name, value := range settings {
 		cmd.Env = append(cmd.Env, "AMQP_GW_"+name+"="+value)
 	}

@@ -21,11 +21,13 @@ import (
 func Scripts(t testing.TB, dir string) testscript.Params {
 	t.Helper()
 	bin := filepath.Dir(Binary(t))
+	proxy := NoInternet(t)
 	return testscript.Params{
 		Dir: dir,
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("PATH", bin+string(os.PathListSeparator)+env.Getenv("PATH"))
 			env.Setenv("GORACE", raceOptions)
+			env.Setenv("HTTPS_PROXY", proxy)
 			return nil
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": scriptExits, "certs": scriptCerts},
