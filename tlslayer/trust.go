@@ -183,7 +183,7 @@ func (t *Trust) Warnings(now time.Time) []string {
 		warnings = append(warnings, problem.Error()+", so it is left out and what it issued is not trusted")
 	}
 	if len(t.authorities) > 0 && !slices.ContainsFunc(t.authorities, func(c *x509.Certificate) bool { return c.IsCA || slices.Equal(c.RawSubject, c.RawIssuer) }) {
-		warnings = append(warnings, fmt.Sprintf("certificate %q is no CA, so it admits only itself and no renewal; give that of its issuer %q",
+		warnings = append(warnings, fmt.Sprintf("certificate %q is no CA, so only this very certificate is trusted and a renewed one will be refused; give the certificate of its issuer %q",
 			subject(t.authorities[0]), t.authorities[0].Issuer))
 	}
 	for _, l := range t.lists {

@@ -29,7 +29,7 @@ type denial struct {
 func (a access) check(r *http.Request) *denial {
 	// A token that is set holds on loopback too: a reverse proxy there need not give itself away.
 	if a.Token == "" && !a.isLocal(r) {
-		return &denial{http.StatusForbidden, "off loopback, only /healthz, /readyz and /metrics answer until AMQP_GW_ADMIN_TOKEN is set"}
+		return &denial{http.StatusForbidden, "on an address other than loopback, only /healthz, /readyz and /metrics answer until AMQP_GW_ADMIN_TOKEN is set"}
 	}
 	if !a.knowsHost(r.Host) {
 		return &denial{http.StatusForbidden, fmt.Sprintf("the name %.255q is not in AMQP_GW_ADMIN_HOSTS; add it, or use localhost or an IP address", r.Host)}

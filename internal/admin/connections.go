@@ -33,7 +33,7 @@ func parseListQuery(values url.Values) (query gateway.ConnectionQuery, err error
 		return query, fmt.Errorf("the filter is longer than %d bytes", maxFilter)
 	}
 	if query.Before, err = strconv.ParseUint(cmp.Or(values.Get("before"), "0"), 10, 64); err != nil {
-		return query, errors.New("before must be the next of an earlier page")
+		return query, errors.New("the parameter before must be the value of next from an earlier page")
 	}
 	query.Limit, err = strconv.Atoi(cmp.Or(values.Get("limit"), strconv.Itoa(defaultPageSize)))
 	if err != nil || query.Limit < 1 || query.Limit > maxPageSize {
@@ -46,7 +46,7 @@ func parseListQuery(values url.Values) (query gateway.ConnectionQuery, err error
 		return query, err
 	}
 	if query.Before != 0 && (query.Offset != 0 || query.Order != gateway.Order{}) {
-		return query, errors.New("before goes with neither sort nor offset; turn the pages of a sorted list with offset")
+		return query, errors.New("the parameter before cannot be combined with sort or offset; page through a sorted list with offset")
 	}
 	return query, nil
 }

@@ -42,7 +42,7 @@ func TestACMEProblems(t *testing.T) {
 		"ACME_DIRECTORY=http://ca.example.com/dir":            "must be an https:// URL",
 		"ACME_DIRECTORY=staging":                              "must be an https:// URL",
 		"ACME_DIRECTORY=https://me:hunter2@ca.example.com":    "without a user or password",
-		"ACME_DIRECTROY=https://ca.example.com":               "which protects something",
+		"ACME_DIRECTORYY=https://ca.example.com":              "less safe without it",
 		"ACME_EAB_KEY_ID=1":                                   "has no effect without ACME_EAB_KEY",
 		"ACME_EAB_KEY=hunter22":                               "has no effect without ACME_EAB_KEY_ID",
 		"ACME_EAB_KEY_ID=1|ACME_EAB_KEY=hunter2!":             "is not base64",

@@ -60,7 +60,7 @@ func (l *loader) judgeUnknown(v unknownVariable, given map[string]entry) {
 	protects := func(name string) bool { return allSettings[secretOf(name)].protects }
 	if v.meant.nearMiss && !v.empty && slices.ContainsFunc(v.meant.names, protects) && !slices.ContainsFunc(v.meant.names, isSet) {
 		l.problems = append(l.problems, errors.New(v.key+" is not a setting"+v.meant.hint(Prefix)+
-			", which protects something and is not set; correct the name, or remove the variable"))
+			", which is not set, and the gateway would be less safe without it; correct the name, or remove the variable"))
 		return
 	}
 	l.warnings = append(l.warnings, v.key+" is not a setting and is ignored"+v.meant.hint(Prefix))

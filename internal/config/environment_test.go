@@ -124,7 +124,7 @@ func TestQuotesAreBlamedForEverySetting(t *testing.T) {
 
 func TestBitsPastTheLengthOfANetworkWarn(t *testing.T) {
 	for networks, want := range map[string]string{
-		"10.0.0.1/8": "all of 10.0.0.0/8", "192.0.2.7, 2001:db8::1/32": "all of 2001:db8::/32", "::ffff:10.1.0.0/104": "all of 10.0.0.0/8",
+		"10.0.0.1/8": "every machine in 10.0.0.0/8", "192.0.2.7, 2001:db8::1/32": "every machine in 2001:db8::/32", "::ffff:10.1.0.0/104": "every machine in 10.0.0.0/8",
 		"10.0.0.0/8,192.0.2.7,192.0.2.8/32": "",
 	} {
 		if _, warnings := findings(Prefix + "PROXY_FROM=" + networks); !strings.Contains(warnings, want) || (want == "") != (warnings == "") {

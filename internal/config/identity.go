@@ -88,7 +88,7 @@ func (r *Route) validateIdentity(p *problems) {
 			"set USERS_FILE, LDAP_URL, SACRED, JWT_ISSUER or TLS_CLIENT_CA, or ALLOW_ANONYMOUS to admit everybody", r.Upstream.Login))
 	}
 	if r.Upstream.Login == LoginPassthrough && r.Origin.Given(setting.TLSClientName) {
-		p.add(setting.TLSClientName, "has no effect in passthrough, where a certificate is no login; choose another UPSTREAM_LOGIN")
+		p.add(setting.TLSClientName, "has no effect with UPSTREAM_LOGIN=passthrough, where the broker checks logins and never sees the client's certificate; choose another UPSTREAM_LOGIN")
 	}
 	r.validateSources(p)
 	for _, mechanism := range r.Identity.Mechanisms {
@@ -103,7 +103,7 @@ func (r *Route) validateSources(p *problems) {
 	for _, name := range slices.Backward(r.sources()) {
 		kind := routeSettings[name].source
 		if other, taken := byKind[kind]; taken {
-			p.addKey(name, "cannot stand beside "+other+", as their names could pass for each other; give each a route of its own")
+			p.addKey(name, "cannot be used together with "+other+", because a user of one could pass for the other's user of the same name; give each a route of its own")
 		}
 		byKind[kind] = name
 	}
@@ -119,7 +119,7 @@ func (r *Route) validateSources(p *problems) {
 func validateKeySource(p *problems) {
 	for _, name := range []setting.Name{setting.JWTJWKSURL, setting.JWTCA, setting.JWTBearerFile} {
 		if p.origin.Given(name) && p.origin.Given(setting.JWTJWKSFile) {
-			p.add(name, "has no effect beside JWT_JWKS_FILE, as nothing is fetched; keep one of the two")
+			p.add(name, "has no effect with JWT_JWKS_FILE, because the keys are then read from that file; keep one of the two")
 		}
 	}
 }
@@ -137,7 +137,7 @@ func (r *Route) mechanismProblem(name string) string {
 	case r.checksPasswords() && !slices.Contains([]string{"PLAIN", "OAUTHBEARER", "XOAUTH2"}, name):
 		return "leaves the gateway no password to pass on; choose another UPSTREAM_LOGIN"
 	case (name == "AMQPLAIN" || name == "RABBIT-CR-DEMO") && !r.Identity.AllowRemoteGuest:
-		return "hides the user's name, so guest cannot be kept out; use PLAIN, or set ALLOW_REMOTE_GUEST=true"
+		return "hides the user's name from the gateway, which then cannot stop remote logins as the broker's guest account; use PLAIN, or set ALLOW_REMOTE_GUEST=true"
 	}
 	return ""
 }

@@ -63,7 +63,7 @@ func (f yamlFile) issuers(entries map[string]entry, key, labels *yaml.Node) {
 		case issuerSettings.has(strings.ToUpper(label.Value)):
 			refuse(label, label.Value+" needs a label above it, such as \"staff:\"")
 		case !issuerLabel.MatchString(label.Value):
-			refuse(label, fmt.Sprintf("the label %.64q must be 1 to 32 small letters and digits, with a letter first", label.Value))
+			refuse(label, fmt.Sprintf("the label %.64q must be 1 to 32 lower-case letters and digits, with a letter first", label.Value))
 		case settings.Kind != yaml.MappingNode || len(settings.Content) == 0:
 			refuse(label, label.Value+": expected the issuer's settings, such as jwt_issuer, indented below")
 		default:

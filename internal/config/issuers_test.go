@@ -54,7 +54,7 @@ func TestFaultyIssuersGetOneClearProblem(t *testing.T) {
 		"ISSUERS_A_JWT_GROUPS_CLAM=x":   "the nearest is AMQP_GW_ISSUERS_A_JWT_GROUPS_CLAIM",
 		"ISSUERS_A_JWT_AUDIENCE=x":      "AMQP_GW_ISSUERS_A_JWT_ISSUER: is not set",
 		`ISSUERS_A_JWT_ISSUER="quoted"`: "AMQP_GW_ISSUERS_A_JWT_ISSUER: the value is in quotes",
-		"ISSUERS_A_JWT_ISSUER=x ISSUERS_A_JWT_JWKS_FILE=k ISSUERS_A_JWT_BEARER_FILE=t": "AMQP_GW_ISSUERS_A_JWT_BEARER_FILE: has no effect beside",
+		"ISSUERS_A_JWT_ISSUER=x ISSUERS_A_JWT_JWKS_FILE=k ISSUERS_A_JWT_BEARER_FILE=t": "AMQP_GW_ISSUERS_A_JWT_BEARER_FILE: has no effect with JWT_JWKS_FILE",
 	} {
 		_, err := load(append(strings.Fields(variables), "UPSTREAM=amqp://s:s@b", "TLS_CERT=c")...)
 		wantOne(variables, err, want)

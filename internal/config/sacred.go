@@ -112,7 +112,7 @@ func (r *Route) validateSacredLogin(p *problems) {
 	}
 	for _, name := range r.sources() {
 		if name != setting.Sacred.String() {
-			p.addKey(name, "decides its names without SACRED, but "+need+"; give those users a route of their own")
+			p.addKey(name, "admits users whose password SACRED does not check, but "+need+"; give those users a route of their own")
 		}
 	}
 	if r.Origin.Given(setting.TLSClientName) {

@@ -66,12 +66,12 @@ func (c *Config) validateListeners(p *problems) {
 			p.add(setting.TLSCert, fmt.Sprintf("is not set, and %v needs a certificate; set it, or set ACME_HOSTS, "+
 				"or listen on amqp:// with ALLOW_PLAINTEXT=true", listener))
 		case listener.Scheme == "amqp" && !hasCertificate && !c.AllowPlaintext:
-			p.add(setting.Listen, fmt.Sprintf("%v could admit nobody; set TLS_CERT, or ALLOW_PLAINTEXT=true", listener))
+			p.add(setting.Listen, fmt.Sprintf("%v would refuse every client, because there is no certificate and plaintext is not allowed; set TLS_CERT, ACME_HOSTS or ALLOW_PLAINTEXT=true", listener))
 		case listener.Scheme == "ws" && !c.AllowPlaintext:
 			p.add(setting.Listen, fmt.Sprintf("%v has no TLS; use wss://, or set ALLOW_PLAINTEXT=true", listener))
 		}
 		if slices.ContainsFunc(c.Listen[:i], func(other Listener) bool { return c.overlap(other.Address, listener.Address) }) {
-			p.add(setting.Listen, "the port of "+listener.Address+" stands twice; give each listener a port of its own")
+			p.add(setting.Listen, "the port of "+listener.Address+" is listed twice; give each listener a port of its own")
 		}
 		c.validateAdminIsApart(p, listener.Address, setting.Listen)
 	}
@@ -145,7 +145,7 @@ func (c *Config) validateRouteNames() error {
 		if !routeName.MatchString(route.Name) {
 			p.addKey("NAME", "must be 1 to 64 letters, digits, dots, dashes or underscores")
 		} else if names[route.Name] {
-			p.addKey("NAME", "is taken; give each route its own")
+			p.addKey("NAME", "is used by another route; give each route its own name")
 		}
 		names[route.Name] = true
 		if len(route.Hostnames) == 0 {

@@ -24,7 +24,7 @@ func (r *Route) validateTLS(p *problems, c *Config) {
 		p.add(setting.TLSKey, fmt.Sprintf("names %d files and TLS_CERT %d; give one key for each certificate, in the same order", keys, certs))
 	}
 	if r.TLS.RequireClientCert && !slices.ContainsFunc(c.Listen, func(l Listener) bool { return l.Scheme != "ws" }) {
-		p.add(setting.TLSRequireClientCert, "could admit nobody, as ws:// has no TLS; use wss:// in LISTEN")
+		p.add(setting.TLSRequireClientCert, "would refuse every client, because ws:// has no TLS; use wss:// in LISTEN")
 	}
 	if c.hasSharedCertificate() {
 		return

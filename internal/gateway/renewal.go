@@ -28,7 +28,7 @@ func (g *Gateway) renewToken(s *session, token string) error {
 	t := g.table.Load()
 	r := t.Choose(s.Client.ServerName, s.Hostname)
 	if r == nil || r.Name != s.Route { // A reload is about to close it.
-		return errors.New("the route is gone")
+		return errors.New("this connection's route no longer exists")
 	}
 	ctx, cancel := context.WithTimeout(g.life, t.Settings.HandshakeTimeout)
 	defer cancel()

@@ -13,7 +13,7 @@ import (
 const reminderInterval = 10 * time.Minute
 
 func (s *session) endOldPassword() {
-	s.close(amqp.UnauthorizedAccess, "the old password has ended; connect again with the new one")
+	s.close(amqp.UnauthorizedAccess, "the old password has expired; connect again with the new one")
 }
 
 // noteOldPassword reports a new session that came with an old password. If that ended during

@@ -18,7 +18,7 @@ import (
 )
 
 var errEvicted = &refusal.Error{Kind: refusal.Capacity,
-	Cause: errors.New("too many clients are in their handshake, and its address has most of them; see MAX_HANDSHAKES")}
+	Cause: errors.New("the client was dropped to make room, because too many handshakes are under way and its source IP has the most; see MAX_HANDSHAKES")}
 
 // begin starts a new connection's handshake. It runs in the accept loop, so that no more
 // sockets are open than the guard knows of.

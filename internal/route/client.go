@@ -48,6 +48,6 @@ func (c *Client) SlotKey() string {
 var (
 	ErrNoCertificate   = errors.New("this route needs a client certificate from its own CA")
 	ErrLoginRequired   = errors.New("this route needs a SASL login")
-	ErrUnverifiedToken = auth.Denied("the password is a token, whose name the gateway has not verified, and the policy has rules on users")
+	ErrUnverifiedToken = auth.Denied("the password is a token that only the broker checks, so the policy's rules on users cannot trust the user name; set JWT_ISSUER so that the gateway verifies tokens")
 	ErrRemoteGuest     = auth.Denied("guest may connect from loopback only, unless ALLOW_REMOTE_GUEST is set")
 )

@@ -50,7 +50,7 @@ func (b *builder) warnOfUnseenGroups(r *Route) {
 	if r.ldap == nil || r.Identity.LDAP.NestedGroups || r.Policy == nil || !r.Policy.DeniesByGroup() {
 		return
 	}
-	warning := "is off, so the policy's denies by group miss those who are in such a group through another, or have it " +
+	warning := "is off, so the policy's deny rules for a group miss users who belong to it through a nested group, or have it " +
 		"as their primary group in Active Directory; turn it on, after checking what the policy grants to groups"
 	if r.ldap.SettingsAreForActiveDirectory() {
 		b.Warn(setting.LDAPNestedGroups, warning)
@@ -99,7 +99,7 @@ func (b *builder) identity(r, earlier *Route) {
 		options.CertificateName = tlslayer.NameField(r.Identity.CertificateName)
 	}
 	if r.Upstream.Login == config.LoginSacred && r.TLS.ClientCA != "" && !r.TLS.RequireClientCert {
-		b.Warn(setting.TLSClientCA, "a certificate opens no SACRED account, and a client may do without one; set TLS_REQUIRE_CLIENT_CERT=true")
+		b.Warn(setting.TLSClientCA, "keeps nobody out, because a certificate cannot log in to a SACRED account and clients need not show one; set TLS_REQUIRE_CLIENT_CERT=true")
 	}
 	// A source that is missing or failed to load has been reported, and would only be reported again.
 	if len(b.Problems) == problemsBefore && r.HasIdentitySource() {
@@ -117,7 +117,7 @@ func (b *builder) relayedMechanisms(r *Route, listed []string) {
 		}
 	}
 	if r.TLS.ClientCA != "" && !r.TLS.RequireClientCert {
-		b.Warn(setting.TLSClientCA, "in passthrough a certificate is no login, and a client may do without one; "+
+		b.Warn(setting.TLSClientCA, "keeps nobody out, because the broker checks logins (passthrough) and clients need not show a certificate; "+
 			"set TLS_REQUIRE_CLIENT_CERT=true, or another UPSTREAM_LOGIN")
 	}
 }

@@ -26,7 +26,7 @@ var ownLogins = map[config.Login]*upstream.Login{
 func (b *builder) brokers(r *Route) {
 	u := r.Upstream
 	if u.Vhost != "" && !r.KnowsDialect() && !policy.HasVhostPrefix(u.Vhost) {
-		b.Check(setting.UpstreamVhost, errors.New("brokers spell a virtual host differently, and RabbitMQ would fall back "+
+		b.Check(setting.UpstreamVhost, errors.New("needs the kind of broker, because each spells a virtual host differently and RabbitMQ would fall back "+
 			"to its default one; set UPSTREAM_DIALECT"))
 	}
 	r.upstreamCert = b.KeyPair(setting.UpstreamCert, u.Cert, u.Key, u.KeyPassword)

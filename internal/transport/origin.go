@@ -55,7 +55,7 @@ func (c Conn) originProblem(request *http.Request) error {
 	case c.Origin == "null":
 		return fmt.Errorf("a page with the origin %q, as a local file or a sandboxed frame has, tried to connect; serve it from a site in WEBSOCKET_ORIGINS", c.Origin)
 	case c.TLS == nil && namesHost(c.Origin, request.Host):
-		return fmt.Errorf("its origin %.200q is the gateway's own address, which without TLS any page could claim; use wss://, or list it in WEBSOCKET_ORIGINS", c.Origin)
+		return fmt.Errorf("the page's origin %.200q is the gateway's own address, which any page could claim on a port without TLS; use wss://, or list it in WEBSOCKET_ORIGINS", c.Origin)
 	}
 	return fmt.Errorf("a page at %.200q tried to connect; list it in WEBSOCKET_ORIGINS if it may", c.Origin)
 }

@@ -37,7 +37,7 @@ func (c Conn) ReadProxyHeader(balancers []config.Network) (Conn, error) {
 	proxied, err := parseProxyHeader(c.Stream)
 	switch {
 	case errors.Is(err, errNoProxyHeader):
-		err = fmt.Errorf("its address is in PROXY_FROM, so %w; have the balancer send one, or take the address off the list", err)
+		err = fmt.Errorf("the client's source IP is in PROXY_FROM, so %w; have the balancer send one, or take the address off the list", err)
 	case err != nil:
 		err = fmt.Errorf("the PROXY header from this balancer in PROXY_FROM cannot be read: %w", err)
 	}

@@ -122,7 +122,7 @@ func (c Conn) ForeignFix(received []byte) string {
 	case header.StartsPROXY(received) && c.TLS != nil:
 		return "a PROXY header must come before TLS, from a balancer in PROXY_FROM"
 	case header.StartsPROXY(received) && c.proxied:
-		return "a second one follows that of the balancer in PROXY_FROM; let only one balancer send it"
+		return "the balancer in PROXY_FROM sent a PROXY header, and a second one followed; let only one balancer send it"
 	case header.StartsPROXY(received):
 		return "list the balancer in PROXY_FROM"
 	case wantsUpgrade && !c.Listener.WebSocket():

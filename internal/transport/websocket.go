@@ -38,7 +38,7 @@ func (c Conn) upgrade(origins []string) (Conn, error) {
 	conn, err := websocket.Accept(response, request, &websocket.AcceptOptions{Subprotocols: subprotocols, InsecureSkipVerify: true})
 	if err != nil {
 		if request.Header.Get("Upgrade") == "" {
-			err = errors.New("an HTTP request that asks for no WebSocket; a proxy must pass on the Upgrade and Connection headers, and health checks go to ADMIN")
+			err = errors.New("the client sent an HTTP request that asks for no WebSocket; a proxy must pass on the Upgrade and Connection headers, and health checks go to ADMIN")
 		}
 		return c, &refusal.Error{Kind: refusal.Protocol, Cause: fmt.Errorf("%.300w", err)}
 	}
