@@ -137,6 +137,9 @@ func TestInstallUpgradeAndRemove(t *testing.T) {
 		for _, name := range data {
 			contains(t, read(t, s.path(name)), "precious")
 		}
+		if s.extension == ".rpm" {
+			contains(t, read(t, s.path(settingsFile+".rpmsave")), goodSettings)
+		}
 		s.run("getent", "passwd", "amqp-gw")
 		if exists(s.path("usr/bin/amqp-gw")) || exists(s.path("usr/share/amqp-gw")) {
 			t.Error("files of the package remain")
