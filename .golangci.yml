@@ -120,10 +120,12 @@ linters:
           allow:
             - $gostd
             - github.com/amqp-gw/amqp-gw/internal/config
+            - github.com/amqp-gw/amqp-gw/internal/guard$
             - github.com/amqp-gw/amqp-gw/internal/listen
             - github.com/amqp-gw/amqp-gw/internal/loader
             - github.com/amqp-gw/amqp-gw/tlslayer
             - github.com/caddyserver/certmagic
+            - github.com/gofrs/flock
             - github.com/mholt/acmez
             - github.com/prometheus
             - go.uber.org/zap

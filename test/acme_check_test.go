@@ -23,6 +23,7 @@ func TestCheckJudgesACMEWithoutTheCA(t *testing.T) {
 	type settings = peers.Settings
 	base := settings{
 		"UPSTREAM": "amqp://b", "ACME_HOSTS": acmeHost, "ACME_AGREE_TERMS": "true", "ACME_DIRECTORY": "https://" + ca.Address + "/dir", "ACME_STORAGE": storage,
+		"ACME_HTTP_LISTEN": ":8080",
 	}
 	aged := func(daysLeft int) settings {
 		own := base.With(settings{"ACME_STORAGE": t.TempDir()})
@@ -52,7 +53,7 @@ func TestCheckJudgesACMEWithoutTheCA(t *testing.T) {
 			t.Errorf("%s: exit code %d, want %d and %q in:\n%s", name, result.ExitCode, c.exitCode, c.want, result.Stderr)
 		}
 	}
-	want := "ACME: " + acmeHost + " from " + base["ACME_DIRECTORY"] + " (HTTP-01: :80; TLS-ALPN-01: off; storage: " + storage + ")\n"
+	want := "ACME: " + acmeHost + " from " + base["ACME_DIRECTORY"] + " (HTTP-01: :8080; TLS-ALPN-01: off; storage: " + storage + ")\n"
 	if got := peers.Run(t, base, "", "check").Stdout; !strings.Contains(got, want) {
 		t.Errorf("check prints %q, want %q in it", got, want)
 	}

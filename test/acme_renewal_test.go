@@ -153,23 +153,41 @@ func TestACMEUsesACertificateThatItCannotStoreAndOrdersNoOther(t *testing.T) {
 func TestACMETakesOverTheLockOfAKilledGateway(t *testing.T) {
 	t.Parallel()
 	ca := peers.StartPebble(t, peers.PebbleConfig{}, acmeHost)
-	ca.Front.Silent.Store(true)
+	ca.Front.HangsUp.Store(true)
 	settings := ca.Settings(t, acmeHost)
-	killed := startAdminGateway(t, settings)
-	peers.Wait(t, "the gateway to dial", func() bool { return ca.Front.Dials.Load() > 0 })
+	// The survivor has held the lock before, which must not make it keep the other gateway's alive.
+	survivor := startAdminGateway(t, settings)
+	survivor.WaitUntil(t, "three failures", func() bool { return len(survivor.Logs(acmeCannotGet)) >= 3 })
+	ca.Front.Silent.Store(true)
+	ca.Front.HangsUp.Store(false)
+	killed := startAdminGateway(t, settings.With(peers.Settings{"ACME_HTTP_LISTEN": peers.FreeAddress(t)}))
+	killed.WaitLog(t, "ordering an ACME certificate")
 	killed.Kill()
-	locks, _ := filepath.Glob(settings["ACME_STORAGE"] + "/locks/*")
-	if len(locks) == 0 {
-		t.Fatal("the gateway held no lock")
-	}
-	for _, lock := range locks { // This spares the ten seconds after which a lock is stale.
-		writeWithFolders(t, lock, []byte(`{"updated": "2020-01-01T00:00:00Z"}`))
-	}
 	ca.Front.Silent.Store(false)
+	survivor.WaitLog(t, acmeIssued)
+}
+
+func TestACMENamesTheFolderOfADamagedAccount(t *testing.T) {
+	t.Parallel()
+	ca := peers.StartPebble(t, peers.PebbleConfig{}, acmeHost, otherACMEHost)
+	settings := ca.Settings(t, acmeHost)
 	g := startAdminGateway(t, settings)
-	if g.WaitLog(t, acmeIssued); strings.Contains(g.Output(), "stale") {
-		t.Error("the library wrote to the log by itself")
+	g.WaitLog(t, acmeIssued)
+	g.Stop()
+	accounts := filepath.Join(settings["ACME_STORAGE"], "acme")
+	keys, _ := filepath.Glob(accounts + "/*/users/*/*.key")
+	if len(keys) != 1 {
+		t.Fatalf("the account keys are %q", keys)
 	}
+	writeWithFolders(t, keys[0], nil)
+	g = startAdminGateway(t, settings.With(peers.Settings{"ACME_HOSTS": otherACMEHost}))
+	if reason := g.WaitLog(t, acmeCannotGet)["reason"]; !strings.Contains(reason, accounts+", or delete that folder") {
+		t.Errorf("the reason is %q", reason)
+	}
+	if err := os.RemoveAll(accounts); err != nil {
+		t.Fatal(err)
+	}
+	g.WaitLog(t, acmeIssued)
 }
 
 func TestACMEMakesANewAccountIfTheCAHasLostTheOldOne(t *testing.T) {
@@ -223,13 +241,21 @@ func TestTheChallengePortIsBounded(t *testing.T) {
 	if len(padded) > 0 && !strings.Contains(string(padded), " 431 ") {
 		t.Errorf("a long header got %q", padded)
 	}
-	began := time.Now()
-	for range 64 {
+}
+
+func TestSilentClientsDoNotKeepTheCAFromTheChallengePort(t *testing.T) {
+	t.Parallel()
+	ca := peers.StartPebble(t, peers.PebbleConfig{}, acmeHost)
+	ca.Front.HangsUp.Store(true)
+	g := startAdminGateway(t, ca.Settings(t, acmeHost))
+	// If these waited in line for the port's 64 places, the CA would wait behind them for 45 s, and give up.
+	for range 600 {
 		wire.Dial(t, ca.HTTPAddress)
 	}
-	answer, err := io.ReadAll(wire.Dial(t, ca.HTTPAddress).Send([]byte("GET / HTTP/1.0\r\n\r\n")))
-	if waited := time.Since(began); !strings.Contains(string(answer), " 404 ") || waited < 5*time.Second {
-		t.Errorf("behind 64 silent clients, the next got %q after %v: %v", answer, waited, err)
+	ca.Front.HangsUp.Store(false)
+	g.WaitUntil(t, "the CA's verdict", func() bool { return len(g.Logs(acmeIssued)) > 0 || strings.Contains(g.Output(), "the CA refused") })
+	if len(g.Logs(acmeIssued)) == 0 {
+		t.Error("the CA could not verify the name")
 	}
 }
 

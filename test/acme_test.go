@@ -169,9 +169,6 @@ func TestACMEDoesNotHoldUpAStopWhileTheCAIsSilent(t *testing.T) {
 	if code := g.Stop(); code != 0 || len(g.Logs(acmeCannotGet)) > 0 {
 		t.Errorf("the gateway exited with %d, and logged %v", code, g.Logs(acmeCannotGet))
 	}
-	if locks, _ := filepath.Glob(settings["ACME_STORAGE"] + "/locks/*"); len(locks) > 0 {
-		t.Errorf("it left the locks %q", locks)
-	}
 }
 
 func TestACMEOrdersOnlyTheConfiguredNames(t *testing.T) {

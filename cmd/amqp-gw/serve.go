@@ -5,7 +5,6 @@ import (
 	"errors"
 	"os"
 
-	"github.com/amqp-gw/amqp-gw/internal/acme"
 	"github.com/amqp-gw/amqp-gw/internal/admin"
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/filewatch"
@@ -45,7 +44,6 @@ func (serveCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	acme.CaptureLibraryLog(log)
 	files.Watch(settings.Files)
 	g, err := gateway.Start(settings, log)
 	if err != nil {

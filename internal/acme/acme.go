@@ -1,7 +1,7 @@
 // Package acme gets certificates from an ACME CA, and renews them.
 //
 // certmagic's issuer keeps the account, places orders and answers challenges, and its file storage
-// has the locks by which replicas take turns. Its certificate cache is not used. So a client's
+// is what replicas share. Its certificate cache is not used. So a client's
 // handshake only reads memory and can never cause an order, and there is no OCSP, no renewal
 // information (ARI) and no second CA: the gateway contacts nothing but the configured directory.
 package acme

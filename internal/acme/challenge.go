@@ -14,7 +14,6 @@ import (
 
 	"github.com/mholt/acmez/v3"
 	"go.uber.org/zap"
-	"golang.org/x/net/netutil"
 
 	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/config/setting"
@@ -53,7 +52,7 @@ func (m *Manager) openPorts(settings *config.Config, listeners []string) (*ports
 		}
 		p.held = netip.MustParseAddrPort(socket.Addr().String())
 		m.log.Info("listening for ACME challenges", zap.String("challenge", challenge), zap.Stringer("address", socket.Addr()))
-		if socket = netutil.LimitListener(socket, maxChallengeConnections); secure != nil {
+		if socket = newFairListener(socket, maxChallengeConnections); secure != nil {
 			socket = tls.NewListener(socket, secure) // net/http closes a connection whose ALPN protocol it does not know.
 		}
 		p.serving.Go(func() { _ = p.server.Serve(socket) }) // It returns only when it is closed.
@@ -71,9 +70,11 @@ func (m *Manager) openPorts(settings *config.Config, listeners []string) (*ports
 	return p, nil
 }
 
+const lowPortFix = "give the gateway the capability CAP_NET_BIND_SERVICE, as low-ports.conf does under systemd, or name a port above 1023 and forward the CA's requests to it"
+
 func listenFix(err error) string {
 	if errors.Is(err, fs.ErrPermission) {
-		return "give the gateway the capability CAP_NET_BIND_SERVICE, or name a port above 1023 and forward the CA's requests to it"
+		return lowPortFix
 	}
 	return "free that port, or name another and forward the CA's requests to it, or set this to off and use the other kind of challenge"
 }

@@ -19,13 +19,18 @@ const storageFix = "let the gateway's user read and write that folder, or name a
 // storageError is a failure of the folder, and not of the CA.
 type storageError struct{ error }
 
+func (e storageError) Unwrap() error { return e.error }
+
 // explain gives the cause of a failed attempt and its fix. Limited reports whether the CA may count the attempt against a rate limit.
 func explain(err error, settings config.ACME) (reason string, limited bool) {
 	problem, refused := errors.AsType[protocol.Problem](err)
 	request, unanswered := errors.AsType[*url.Error](err)
 	switch {
-	case errors.As(err, new(storageError)) && strings.Contains(err.Error(), "decoding lockfile"): // certmagic has no value for this error.
-		reason = fmt.Sprintf("a lock file is damaged (%.500v); delete the files in %s", err, filepath.Join(string(settings.Storage), "locks"))
+	case errors.Is(err, errLockHeld):
+		reason = errLockHeld.Error() + ", and seems to be stuck; find that gateway and restart it"
+	case isAccountFault(err):
+		reason = fmt.Sprintf("the stored account cannot be used (%.500v); let the gateway's user read and write %s, or delete that folder to register a new account",
+			err, filepath.Join(string(settings.Storage), "acme"))
 	case errors.As(err, new(storageError)), errors.As(err, new(*fs.PathError)):
 		reason = fmt.Sprintf("the state folder cannot be used (%.500v); %s", err, storageFix)
 	case refused && problem.Status >= 500:
@@ -44,6 +49,11 @@ func explain(err error, settings config.ACME) (reason string, limited bool) {
 		reason = fmt.Sprintf("the order failed (%.500v); if that goes on, check that ACME_DIRECTORY is the URL of an ACME directory", err)
 	}
 	return strings.Join(strings.Fields(strings.ToValidUTF8(reason, "?")), " "), limited
+}
+
+// isAccountFault goes by the text, because certmagic does not wrap these errors.
+func isAccountFault(err error) bool {
+	return strings.Contains(err.Error(), "getting ACME account: ") || strings.Contains(err.Error(), "could not save account")
 }
 
 func refusalFix(problem protocol.Problem, settings config.ACME) string {

@@ -98,10 +98,19 @@ func (r *renewer) step(ctx context.Context) time.Time {
 		r.fail(err)
 	default:
 		r.succeeded()
-		// A certificate that is due on arrival, as with a wrong clock, must not start a flood of orders.
-		r.notBefore = time.Now().Add(min(time.Until(r.certificate.Load().Leaf.NotAfter)/2, time.Hour))
+		r.notBefore = time.Now().Add(pauseAfterSuccess(r.certificate.Load().Leaf))
 	}
 	return time.Now()
+}
+
+// pauseAfterSuccess keeps a fault from starting a flood of orders, as a wrong clock would by making every
+// certificate due on arrival. Otherwise it is short, so that a deleted certificate is soon replaced.
+func pauseAfterSuccess(leaf *x509.Certificate) time.Duration {
+	longest := lookInterval
+	if time.Until(renewalTime(leaf)) < lookInterval {
+		longest = time.Hour
+	}
+	return min(time.Until(leaf.NotAfter)/2, longest)
 }
 
 func (r *renewer) succeeded() {

@@ -40,3 +40,12 @@ func TestThePauseIsBoundedAfterAnyNumberOfFailures(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyACertificateThatIsDueOnArrivalDelaysTheNextOrder(t *testing.T) {
+	for daysLeft, want := range map[int]time.Duration{90: time.Minute, 20: time.Hour} {
+		end := time.Now().AddDate(0, 0, daysLeft)
+		if got := pauseAfterSuccess(&x509.Certificate{NotBefore: end.AddDate(0, 0, -90), NotAfter: end}); got != want {
+			t.Errorf("with %d days left the pause is %v, want %v", daysLeft, got, want)
+		}
+	}
+}

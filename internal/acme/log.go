@@ -1,17 +1,9 @@
 package acme
 
 import (
-	"github.com/caddyserver/certmagic"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 )
-
-// CaptureLibraryLog sends to log what certmagic would print on standard error in a format of its own.
-// Call it once, before any Manager is in use.
-func CaptureLibraryLog(log *zap.Logger) {
-	// File locks log through a private variable, which points to the same Logger.
-	*certmagic.Default.Logger = *libraryLog(log)
-}
 
 // libraryLog shows a library's lines at the debug level, under one message. This package reports each outcome itself.
 func libraryLog(log *zap.Logger) *zap.Logger { return zap.New(detailCore{log.Core()}) }

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
 	"net/url"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"time"
 
@@ -28,6 +30,8 @@ func Review(l *loader.Loader, settings config.ACME) {
 			}
 		}
 	}
+	reviewPort(l, setting.ACMEHTTPListen, settings.HTTPListen)
+	reviewPort(l, setting.ACMETLSListen, settings.TLSListen)
 	if settings.Storage == "" || !reviewFolder(l, string(settings.Storage)) {
 		return
 	}
@@ -44,6 +48,21 @@ func Review(l *loader.Loader, settings config.ACME) {
 			l.Warn(setting.ACMEHosts, fmt.Sprintf("the stored certificate for %s is overdue for renewal, and its last valid moment is %s; "+
 				"the log of a running gateway says why it is not renewed", name, certificate.Leaf.NotAfter.Format(time.RFC3339)))
 		}
+	}
+}
+
+// reviewPort only warns, because `check` may run as another user than the gateway. With a state folder
+// from systemd or the image it runs as the service, and must fail, or a reload or restart would follow and fail.
+func reviewPort(l *loader.Loader, name setting.Name, address string) {
+	_, port, _ := net.SplitHostPort(address) // "off" has no port, and neither has an address that is refused elsewhere.
+	if number, err := strconv.Atoi(port); err != nil || mayListenOn(number) {
+		return
+	}
+	problem := fmt.Errorf("this user may not listen on port %s; %s", port, lowPortFix)
+	if os.Getenv("STATE_DIRECTORY") != "" {
+		l.Check(name, problem)
+	} else {
+		l.Warn(name, problem.Error())
 	}
 }
 

@@ -2,11 +2,11 @@ package acme
 
 import (
 	"context"
-	"crypto/sha256"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"path"
+	"path/filepath"
 
 	"github.com/caddyserver/certmagic"
 
@@ -17,13 +17,13 @@ import (
 // store is the part of ACME_STORAGE that holds one CA's certificates. A key and its chain share
 // a file, which is replaced in one step, so no crash or full disk can leave half of a pair.
 type store struct {
-	files  *certmagic.FileStorage
+	files  *lockedFiles
 	folder string
 }
 
 func newStore(settings config.ACME) store {
 	ca := (&certmagic.ACMEIssuer{CA: settings.Directory}).IssuerKey()
-	return store{&certmagic.FileStorage{Path: string(settings.Storage)}, certmagic.StorageKeys.CertsPrefix(ca)}
+	return store{newLockedFiles(string(settings.Storage)), certmagic.StorageKeys.CertsPrefix(ca)}
 }
 
 func (s store) key(name string) string { return path.Join(s.folder, name, "bundle.pem") }
@@ -39,7 +39,7 @@ func (s store) load(name string) (*tls.Certificate, error) {
 	}
 	certificate, err := parseBundle(name, bundle)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", s.files.Filename(s.key(name)), err)
+		return nil, fmt.Errorf("%s: %w", filepath.Join(s.files.folder, s.key(name)), err)
 	}
 	return certificate, nil
 }
@@ -50,12 +50,11 @@ func (s store) save(ctx context.Context, name string, bundle []byte) error {
 
 // lock waits until no other gateway is ordering a certificate for the name.
 func (s store) lock(ctx context.Context, name string) (unlock func(), _ error) {
-	// The lock is named by a digest, because a file's name may be shorter than a hostname with its suffix.
-	lock := fmt.Sprintf("order_%x", sha256.Sum256([]byte(s.key(name))))
+	lock := s.key(name)
 	if err := s.files.Lock(ctx, lock); err != nil {
 		return nil, err
 	}
-	return func() { _ = s.files.Unlock(ctx, lock) }, nil // A lock that stays behind is taken over as stale.
+	return func() { _ = s.files.Unlock(ctx, lock) }, nil // It fails only for a lock that is not held.
 }
 
 func parseBundle(name string, bundle []byte) (*tls.Certificate, error) {
