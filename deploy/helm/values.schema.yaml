@@ -16,12 +16,11 @@ definitions:
   image:
     type: object
     additionalProperties: false
-    required: [pullPolicy]
     properties:
       repository: {type: string}
       tag: {type: string}
       digest: {type: string, pattern: "^(sha256:[0-9a-f]{64})?$"}
-      pullPolicy: {enum: [Always, IfNotPresent, Never]}
+      pullPolicy: {enum: ["", Always, IfNotPresent, Never]}
   listener:
     type: object
     additionalProperties: false

@@ -103,7 +103,6 @@ spec:
       containers:
         - name: amqp-gw
           image: "amqp-gw:local"
-          imagePullPolicy: IfNotPresent
           args: ["serve"]
           env:
             - name: AMQP_GW_CONFIG

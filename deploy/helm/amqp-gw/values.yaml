@@ -5,7 +5,7 @@ image:
   repository: ""
   tag: ""
   digest: ""  # Like sha256:..., in place of the tag or beside it.
-  pullPolicy: IfNotPresent
+  pullPolicy: ""  # By default Kubernetes pulls the tag latest at every start, and others once.
 imagePullSecrets: []  # Like [{name: registry-login}].
 
 # The objects are named after the release, with -amqp-gw added unless it holds that already.
@@ -123,7 +123,7 @@ redis:
   # After you change it, restart Redis and the gateways.
   existingSecret: ""
   passwordKey: redis-password
-  image: {repository: redis, tag: "7", digest: "", pullPolicy: IfNotPresent}
+  image: {repository: redis, tag: "7", digest: "", pullPolicy: ""}
   resources:
     requests: {cpu: 50m, memory: 32Mi}
     limits: {memory: 256Mi}

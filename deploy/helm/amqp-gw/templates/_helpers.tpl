@@ -29,7 +29,9 @@
   {{- fail (printf "set %s.repository, and its tag or digest. No image of amqp-gw is published: build the Dockerfile and push it to your registry" (first .)) -}}
 {{- end -}}
 image: {{ list (list $image.repository $image.tag | compact | join ":") $image.digest | compact | join "@" | quote }}
-imagePullPolicy: {{ $image.pullPolicy }}
+{{- with $image.pullPolicy }}
+imagePullPolicy: {{ . }}
+{{- end -}}
 {{- end -}}
 
 {{/* Takes the root and a component's values, and gives the fields of a pod that pass through. */}}
