@@ -141,7 +141,7 @@ func (s *Server) knownFault() string {
 // likelyObjection is for a certificate without a known fault. Only a client that sent no server name may have expected another.
 func (s *Server) likelyObjection(alert string) string {
 	leaf := s.certificate()
-	trust := fmt.Sprintf("it does not trust %q, which issued TLS_CERT", leaf.Issuer)
+	trust := fmt.Sprintf("it does not trust %q, which issued the gateway's certificate", leaf.Issuer)
 	name := "it dialled an address or name other than " + namesOf(leaf)
 	switch {
 	case s.secured.ConnectionState().ServerName != "":
