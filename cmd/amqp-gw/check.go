@@ -35,6 +35,8 @@ func (f strictFlag) judge(warnings []string) error {
 type checkResult struct {
 	OK       bool     `json:"ok"`
 	Problems []string `json:"problems,omitempty"`
+	// Overrides is no warning, because many set-ups mean it and run with --strict.
+	Overrides []string `json:"overrides,omitempty"`
 	route.Summary
 	Sacred *sacredSummary `json:"sacred_server,omitempty"`
 }
@@ -60,6 +62,9 @@ func (c checkCommand) Run() error {
 	if err != nil {
 		return err
 	}
+	if len(result.Overrides) > 0 {
+		fmt.Println("variables that override the file:", printable(strings.Join(result.Overrides, ", ")))
+	}
 	if len(result.Listeners) > 0 {
 		fmt.Println("listen:", strings.Join(result.Listeners, ", "))
 	}
@@ -81,7 +86,7 @@ func (c checkCommand) Run() error {
 func check() (result checkResult) {
 	settings, err := config.Load(os.Environ())
 	result.note(err)
-	result.Warnings = settings.Warnings
+	result.Warnings, result.Overrides = settings.Warnings, settings.Overrides
 	hasStore := settings.Origin.Given(setting.SacredStore)
 	if !hasStore || settings.Origin.Given(setting.Upstream) || len(settings.Routes) > 0 {
 		result.Summary, err = route.Check(settings)

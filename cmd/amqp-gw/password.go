@@ -22,7 +22,9 @@ func readPassword(ctx context.Context, prompt, file string) (string, error) {
 	var err error
 	switch {
 	case file != "" && file != "-":
-		password, err = textfile.ReadSecret(file)
+		if password, err = textfile.ReadSecret(file); err == nil && password == "" {
+			err = fmt.Errorf("%s: the password is empty", file)
+		}
 	case stdinIsTerminal():
 		password, err = promptHidden(ctx, prompt)
 	default:

@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"os"
+	"strings"
+
+	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/admin"
 	"github.com/amqp-gw/amqp-gw/internal/config"
@@ -43,6 +46,9 @@ func (serveCommand) Run(ctx context.Context) error {
 	log, err := newLogger(settings.Log)
 	if err != nil {
 		return err
+	}
+	if len(settings.Overrides) > 0 {
+		log.Info("variables override the settings file", zap.String("variables", strings.Join(settings.Overrides, ", ")))
 	}
 	files.Watch(settings.Files)
 	g, err := gateway.Start(settings, log)

@@ -92,7 +92,7 @@ func (c userAddCommand) Run(ctx context.Context) error {
 	case c.KeepPassword && (c.Groups == nil || c.SCRAM != nil || c.Cost != 0 || c.Iterations != 0):
 		return usageError("--keep-password goes with --groups alone, since a new hash needs the password")
 	case !c.KeepPassword:
-		if change.Password, err = readNewPassword(ctx, "Password for "+printable(c.Name), c.PasswordFile); err != nil {
+		if change.Password, err = readNewPassword(ctx, c.prompt(), c.PasswordFile); err != nil {
 			return err
 		}
 	}
@@ -104,6 +104,15 @@ func (c userAddCommand) Run(ctx context.Context) error {
 		return c.report("added", c.Name)
 	}
 	return c.report("changed", c.Name)
+}
+
+// prompt warns before a password is replaced, which closes the account's connections.
+func (c userAddCommand) prompt() string {
+	file, err := users.Load(c.File) // A file that is missing or faulty is dealt with later.
+	if err == nil && slices.ContainsFunc(file.Accounts(), func(a users.Account) bool { return a.Name == c.Name }) {
+		return printable(c.Name) + " exists. Password to replace the old one"
+	}
+	return "Password for " + printable(c.Name)
 }
 
 type userRotateCommand struct {

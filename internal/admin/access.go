@@ -38,7 +38,7 @@ func (a access) check(r *http.Request) *denial {
 		return &denial{http.StatusForbidden, "requests from other sites are refused"}
 	}
 	if a.Token != "" && !a.hasToken(r) {
-		return &denial{http.StatusUnauthorized, "the token is missing or wrong; send the gateway's AMQP_GW_ADMIN_TOKEN"}
+		return &denial{http.StatusUnauthorized, "the token is missing or wrong; send the gateway's AMQP_GW_ADMIN_TOKEN, which a command also finds through --config"}
 	}
 	return nil
 }

@@ -50,6 +50,8 @@ type Config struct {
 
 	// Warnings are findings that do not stop a start.
 	Warnings []string `env:"-"`
+	// Overrides are the variables that are set beside a settings file, and so take precedence over it.
+	Overrides []string `env:"-"`
 	// Files are all the files that the settings name.
 	Files []string `env:"-"`
 }

@@ -23,7 +23,13 @@ func Load(environ []string) (*Config, error) {
 	top, unknown := readEnvironment(environ)
 	l.judgeQuotes(top)
 	var routes []routeEntries
+	var overrides []string
 	if file, given := top["CONFIG"]; given {
+		for _, name := range slices.Sorted(maps.Keys(top)) {
+			if name != "CONFIG" {
+				overrides = append(overrides, top[name].where)
+			}
+		}
 		var fromFile map[string]entry
 		fromFile, routes = l.readYAML(file)
 		top = override(fromFile, top)
@@ -33,7 +39,7 @@ func Load(environ []string) (*Config, error) {
 	}
 	l.warnOfHostBits(top)
 
-	c := &Config{}
+	c := &Config{Overrides: overrides}
 	decode(l, c, top)
 	c.Name, c.Origin = DefaultRoute, Origin{given: top}
 	l.decodeIssuers(&c.Route)

@@ -1,6 +1,7 @@
 package tlsfail
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/tls"
 	"crypto/x509"
@@ -46,7 +47,8 @@ func certificateProblem(leaf *x509.Certificate, err error, usage string) string 
 		return "or its CA lacks the extended key usage " + usage + "; have it issued with that"
 	case strings.Contains(err.Error(), "insecure algorithm"): // crypto/x509 reports that as an unknown authority.
 		return "or its CA is signed with SHA-1 or MD5, which is not accepted; have it signed with SHA-256"
-	case strings.Contains(err.Error(), "cannot sign this kind of certificate"):
+	// A self-signed certificate gets this error from an unrelated root of the same name, such as Debian's for localhost.
+	case strings.Contains(err.Error(), "cannot sign this kind of certificate") && !bytes.Equal(leaf.RawIssuer, leaf.RawSubject):
 		return "has an issuer that is not marked as a CA; issue that with CA:TRUE and the key usage keyCertSign"
 	}
 	return ""

@@ -65,6 +65,8 @@ func TestLDAP(t *testing.T) {
 			"alice []":                   func(o *config.LDAP) { o.GroupBase = "" },
 			"misconfigured: binding as":  func(o *config.LDAP) { o.BindPassword = "wrong" },
 			"misconfigured: searching f": func(o *config.LDAP) { o.GroupBase = "ou=nowhere,dc=example,dc=org" },
+			"LDAP_GROUP_BASE does not":   func(o *config.LDAP) { o.GroupBase = "ou=nowhere,dc=example,dc=org" },
+			"LDAP_USER_BASE does not":    func(o *config.LDAP) { o.UserBase = "ou=nowhere,dc=example,dc=org" },
 			"failed to verify":           func(o *config.LDAP) { o.CA = "" },
 			"unavailable: connecting":    func(o *config.LDAP) { o.URLs = []string{"ldap://" + peers.FreeAddress(t)} },
 		} {

@@ -72,6 +72,8 @@ func (d *Directory) searchUsers(conn *ldap.Conn, filter string, limit int, attri
 	switch {
 	case isOverSizeLimit(err):
 		return nil, errSeveralUsers
+	case ldap.IsErrorWithCode(err, ldap.LDAPResultNoSuchObject):
+		return nil, classify("searching for the user: LDAP_USER_BASE does not exist, or the account that searches cannot read it", err)
 	case err != nil:
 		return nil, classify("searching for the user", err)
 	}

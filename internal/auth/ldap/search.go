@@ -55,6 +55,8 @@ func searchGroups(conn *ldap.Conn, base, filter, attribute string) (all ldap.Sea
 			continue
 		case overAdminLimit:
 			return all, classify(fmt.Sprintf("the server cut the list of groups short at an administrative limit, after %d entries", found), err)
+		case ldap.IsErrorWithCode(err, ldap.LDAPResultNoSuchObject):
+			return all, classify("searching for groups: LDAP_GROUP_BASE does not exist, or the account that searches cannot read it", err)
 		case err != nil:
 			return all, classify("searching for groups", err)
 		}
