@@ -57,15 +57,17 @@ func followClientsGuide(t *testing.T, broker *peers.Broker) *reader.Reader {
 	maps.Copy(options.Programs, tools.Programs)
 	options.Env = tools.Env
 	options.Replace["[hello]"], options.Replace["QUEUE=hello"] = "["+queue+"]", "QUEUE="+broker.QueueAddress(queue)
-	if broker.Family == peers.FamilyRabbitMQ {
-		broker.DeclareQueue(t, queue)
-	}
+	options.Replace[`"name":"hello"`] = `"name":"` + queue + `"`
 	r := followBrokersGuide(t, broker, options)
 	if err := os.Symlink(tools.Jars, filepath.Join(r.Dir, "lib")); err != nil {
 		t.Fatal(err)
 	}
 	r.Turn(clientsGuide)
 	awaitReload(t, r, func() { r.Through("[hello]") })
+	if create := r.Take("import_definitions"); broker.Family == peers.FamilyRabbitMQ {
+		r.Type(create)
+		peers.Wait(t, "the import, which runs in the background", func() bool { return broker.HasQueue(t, queue) })
+	}
 	r.Finish()
 	broker.WaitDepth(t, queue, 0)
 	return r

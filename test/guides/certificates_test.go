@@ -9,15 +9,6 @@ import (
 	"github.com/amqp-gw/amqp-gw/test/reader"
 )
 
-// The guide leaves these steps to the reader's CAs, which OpenSSL plays here.
-const (
-	answerRequest = `openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=company -keyout ca.key -out ca.pem &&
-openssl x509 -req -in request.csr -copy_extensions copy -CA ca.pem -CAkey ca.key -out new-cert.pem`
-	revokeAlice = `printf '[ca]\ndatabase=index\ncrlnumber=number\ndefault_md=sha256\n' > ca.cnf && touch index && echo 01 > number &&
-ca() { openssl ca -config ca.cnf -name ca -cert clients.pem -keyfile clients.key "$@"; } &&
-ca -revoke alice.pem && ca -gencrl -crldays 7 -out clients.crl`
-)
-
 func TestTheCertificatesGuide(t *testing.T) {
 	t.Parallel()
 	peers.Need(t, "openssl")
@@ -33,8 +24,6 @@ func TestTheCertificatesGuide(t *testing.T) {
 	gateway := r.Gateway()
 	early := peers.GoAMQP.MustConnect(t, r.Dial("cert.pem", "bob", peers.Password("bob")))
 
-	r.Through("request.csr")
-	r.Type(answerRequest)
 	r.Through("--ca ca.pem")
 	early.RoundTrip(peers.Queue(), "after the renewal")
 
@@ -52,7 +41,6 @@ func TestTheCertificatesGuide(t *testing.T) {
 	peers.GoAMQP.MustConnect(t, dial).RoundTrip(peers.Queue(), "over TLS to the broker")
 	gateway.WaitLine(t, `"admitted"`, broker.TLSAddress)
 
-	r.Type(revokeAlice)
 	r.Finish()
 	wantClosedWith(t, alice, "amqp:unauthorized-access")
 	if _, err := peers.GoAMQP.Connect(t, dial); err == nil {
