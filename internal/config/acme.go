@@ -102,7 +102,7 @@ func (c *Config) validateACME(p *problems) {
 	if len(a.Hosts) > MaxACMEHosts {
 		p.add(setting.ACMEHosts, fmt.Sprintf("lists %d names, and the limit is %d", len(a.Hosts), MaxACMEHosts))
 	}
-	for _, host := range a.Hosts {
+	for _, host := range a.Hosts[:min(len(a.Hosts), MaxACMEHosts)] { // The limit bounds the report too.
 		if problem := acmeHostProblem(host); problem != "" {
 			p.add(setting.ACMEHosts, fmt.Sprintf("%.300q %s", host, problem))
 		}
