@@ -94,6 +94,11 @@ func (p *Policy) DeniesByGroup() bool {
 	return slices.ContainsFunc(p.rules, func(r rule) bool { return r.selectors[byGroup] != nil && len(r.denies()) > 0 })
 }
 
+// UsesSourceIPs reports whether any rule depends on where the client comes from.
+func (p *Policy) UsesSourceIPs() bool {
+	return slices.ContainsFunc(p.rules, func(r rule) bool { return r.from != nil })
+}
+
 // UsesVhosts reports whether any rule depends on the vhost. If none does, and none
 // on the container id, a client can be admitted before its open.
 func (p *Policy) UsesVhosts() bool { return p.usesKey[byVhost] }

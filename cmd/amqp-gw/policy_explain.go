@@ -70,6 +70,9 @@ func (c *policyExplainCommand) Run() error {
 		err = jsonOutput().Encode(result)
 	} else {
 		result.print(c.Options.Dialect == "")
+		if rules.UsesSourceIPs() && !c.From.IsValid() {
+			printWarnings([]string{`rules with "from" were left out, which may change the answer; give the client's source IP with --from`})
+		}
 	}
 	if err == nil && !result.Allowed {
 		return errors.New("the policy refuses this")
