@@ -43,6 +43,12 @@ func (o Origin) Given(name setting.Name) bool {
 	return given
 }
 
+// hasFile reports whether a settings file was named. Only such a file can hold routes.
+func (o Origin) hasFile() bool {
+	_, given := o.given["CONFIG"]
+	return given || o.route != ""
+}
+
 // names returns the settings that the user wrote, in order.
 func (o Origin) names() []string { return slices.Sorted(maps.Keys(o.given)) }
 

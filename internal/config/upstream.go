@@ -89,7 +89,11 @@ func (r *Route) applyDefaults() {
 func (r *Route) validateUpstream(p *problems) {
 	u := r.Upstream
 	if len(u.Endpoints) == 0 {
-		p.add(setting.Upstream, "is not set; name the broker, like amqp://localhost:5672")
+		advice := "name the broker, like amqp://localhost:5672"
+		if !r.Origin.hasFile() {
+			advice += ", or name your settings file with --config"
+		}
+		p.add(setting.Upstream, "is not set; "+advice)
 	}
 	for i, endpoint := range u.Endpoints {
 		if slices.ContainsFunc(u.Endpoints[:i], func(other Endpoint) bool { return other.Address == endpoint.Address }) {
