@@ -47,6 +47,8 @@ func (f *usersFileFlags) findFile() error {
 	return usageError("name the users file with --file or AMQP_GW_USERS_FILE, or as users_file in AMQP_GW_CONFIG")
 }
 
+const rotationEnded = "ended"
+
 // report prints what was done, and what the gateway will hold against the file.
 func (f usersFileFlags) report(result, name string) error {
 	if file, err := users.Load(f.File); err != nil {
@@ -56,6 +58,9 @@ func (f usersFileFlags) report(result, name string) error {
 	}
 	if f.JSON {
 		return jsonOutput().Encode(map[string]string{"name": name, "result": result})
+	}
+	if result == rotationEnded {
+		result += " the old password of"
 	}
 	_, err := fmt.Println(result, printable(name))
 	return err
@@ -132,7 +137,7 @@ func (c userRotateCommand) Run(ctx context.Context) (err error) {
 		return usageError("--grace must be above zero; amqp-gw user add changes a password at once")
 	}
 	if c.End {
-		result := "ended"
+		result := rotationEnded
 		if c.Grace != nil {
 			result = "changed"
 		}
