@@ -74,6 +74,7 @@ func (c checkCommand) Run() error {
 	}
 	for _, r := range result.Routes {
 		fmt.Println(printable(describeRoute(r)))
+		fmt.Println("  identity sources:", cmp.Or(strings.Join(r.Sources, ", "), "none"))
 	}
 	if s := result.Sacred; s != nil {
 		fmt.Printf("SACRED server: %s (signup: %s; encrypted store: %t)\n", printable(s.Listen), s.Signup, s.Encrypted)

@@ -34,7 +34,7 @@ func sacredStoreLocation(settings *config.Config) string {
 func sacredStoreOptions(settings *config.Config) (store.Options, error) {
 	options := store.Options{Location: sacredStoreLocation(settings), Key: string(settings.SacredServer.StoreKey)}
 	if settings.Origin.Given(setting.SacredStoreKey) && options.Key == "" {
-		return options, settings.Origin.Problem(setting.SacredStoreKey, errors.New("the key is empty"))
+		return options, settings.Origin.Problem(setting.SacredStoreKey, errors.New("gives no key, so the store cannot be opened"))
 	}
 	if err := store.CheckKey(options.Key); err != nil {
 		return options, settings.Origin.Problem(setting.SacredStoreKey, err)

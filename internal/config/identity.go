@@ -67,10 +67,10 @@ func (m *Mechanism) UnmarshalText(text []byte) error {
 }
 
 // checksPasswords reports whether the route has a source of its own for passwords or tokens.
-func (r *Route) checksPasswords() bool { return len(r.sources()) > 0 }
+func (r *Route) checksPasswords() bool { return len(r.Sources()) > 0 }
 
-// sources returns the settings that turn on the route's identity sources.
-func (r *Route) sources() []string {
+// Sources returns the settings that turn on the route's sources of passwords and tokens.
+func (r *Route) Sources() []string {
 	return slices.DeleteFunc(r.Origin.names(), func(name string) bool { return routeSettings[name].source == "" })
 }
 
@@ -100,7 +100,7 @@ func (r *Route) validateIdentity(p *problems) {
 
 func (r *Route) validateSources(p *problems) {
 	byKind := map[string]string{}
-	for _, name := range slices.Backward(r.sources()) {
+	for _, name := range slices.Backward(r.Sources()) {
 		kind := routeSettings[name].source
 		if other, taken := byKind[kind]; taken {
 			p.addKey(name, "cannot be used together with "+other+", because a user of one could pass for the other's user of the same name; give each a route of its own")

@@ -110,7 +110,7 @@ func (r *Route) validateSacredLogin(p *problems) {
 	if r.Identity.AllowAnonymous {
 		p.add(setting.AllowAnonymous, "admits clients without a password, but "+need+"; give them a route of their own")
 	}
-	for _, name := range r.sources() {
+	for _, name := range r.Sources() {
 		if name != setting.Sacred.String() {
 			p.addKey(name, "admits users whose password SACRED does not check, but "+need+"; give those users a route of their own")
 		}

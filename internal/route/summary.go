@@ -1,9 +1,13 @@
 package route
 
 import (
+	"slices"
+
+	"github.com/emersion/go-sasl"
 	"go.uber.org/zap"
 
 	"github.com/amqp-gw/amqp-gw/internal/config"
+	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 )
 
 // Summary is what settings amount to.
@@ -28,6 +32,7 @@ type Description struct {
 	Name       string   `json:"name"`
 	Hostnames  []string `json:"hostnames,omitempty"`
 	Mechanisms []string `json:"mechanisms"`
+	Sources    []string `json:"identity_sources,omitempty"` // the settings that turn them on
 	Upstreams  []string `json:"upstreams"`
 	Login      string   `json:"upstream_login"`
 	Rules      int      `json:"policy_rules"`
@@ -49,7 +54,10 @@ func Check(settings *config.Config) (Summary, error) {
 	for _, r := range t.Routes {
 		line := Description{Name: r.Name, Hostnames: r.Hostnames, Mechanisms: r.relayed, Login: string(r.Upstream.Login)}
 		if r.Auth != nil {
-			line.Mechanisms = r.Auth.AllMechanisms()
+			line.Mechanisms, line.Sources = r.Auth.AllMechanisms(), r.Sources()
+			if slices.Contains(line.Mechanisms, sasl.External) {
+				line.Sources = append(line.Sources, setting.TLSClientCA.String())
+			}
 		}
 		for _, endpoint := range r.Upstream.Endpoints {
 			line.Upstreams = append(line.Upstreams, endpoint.String())

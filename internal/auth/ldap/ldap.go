@@ -65,7 +65,8 @@ func New(l *loader.Loader, o config.LDAP) *Directory {
 		l.Check(setting.LDAPURL, err)
 		d.servers = append(d.servers, server)
 	}
-	if o.BindDN != "" && o.BindPassword == "" {
+	// A password that is given and empty could not be read, which has been reported.
+	if o.BindDN != "" && o.BindPassword == "" && !l.Origin.Given(setting.LDAPBindPassword) {
 		l.Check(setting.LDAPBindPassword, errors.New("is not set; give the password of the bind DN"))
 	}
 	if o.UserBase == "" {
