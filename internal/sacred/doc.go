@@ -13,8 +13,8 @@
 //
 // Where the RFC is unclear or out of date, this package does the following:
 //   - It uses TLS 1.2 or later with Go's default suites, and not the mandatory 3DES.
-//   - PasswordVerifier is the base64 of the 16 octets of MD5(user:realm:password). 32 hex digits
-//     inside the base64 are accepted.
+//   - PasswordVerifier holds the raw digest MD5(user:realm:password), encoded in base64. A digest
+//     that was written in hex before it was encoded is accepted too.
 //   - It qualifies only global elements, and accepts either form of any element.
 //   - The element that the schema calls " DigestMD5AuthParams" has no space.
 //   - XML declarations, and space around selectors, are accepted and never sent.
