@@ -13,7 +13,7 @@ import (
 	"github.com/amqp-gw/amqp-gw/policy"
 )
 
-func (b *builder) policy(r *Route) {
+func (b *builder) policy(r, earlier *Route) {
 	var err error
 	if r.KnowsDialect() {
 		r.Dialect, err = policy.ParseDialect(cmp.Or(string(r.Upstream.Dialect), policy.Plain.String()))
@@ -23,6 +23,9 @@ func (b *builder) policy(r *Route) {
 		b.Warn(setting.PolicyMode, "audit mode at the top level is for the default route alone; give this route a policy_mode of its own")
 	}
 	if r.PolicyFile == "" {
+		if r.Mode() == enforce.Following && earlier.Mode() != enforce.Following {
+			b.Warn(setting.PolicyFile, "is not set, so after this reload no policy is enforced or audited, and clients may use any address")
+		}
 		return
 	}
 	if r.Policy, err = b.policies.Load(string(r.PolicyFile), policy.Load); !b.Check(setting.PolicyFile, err) {

@@ -39,7 +39,7 @@ func (b *builder) route(settings config.Route, earlier *Route) *Route {
 	b.serverTLS(r)
 	b.health(r, earlier)
 	b.identity(r, earlier)
-	b.policy(r)
+	b.policy(r, earlier)
 	b.warnOfUnseenGroups(r)
 	if r.EndsAtSacred() {
 		b.sacredUpstream(r)

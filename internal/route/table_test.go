@@ -63,6 +63,26 @@ func TestAFileThatSeveralRoutesNameIsLoadedOnce(t *testing.T) {
 	}
 }
 
+func TestAReloadThatLeavesNoPolicyWarns(t *testing.T) {
+	const none, audit = "upstream: 'amqp://localhost'", "upstream: 'amqp://localhost', policy_mode: audit"
+	enforced := fmt.Sprintf("%s, policy_file: %q", none, peers.WriteFile(t, "policy.yaml", "rules: [{name: all}]"))
+	for _, c := range []struct {
+		before, after string
+		warns         bool
+	}{
+		{audit, none, true}, {enforced, none, true},
+		{none, none, false}, {none, audit, false}, {audit, audit, false}, {audit, enforced, false},
+	} {
+		table, err := Load(tableOf(t, c.after).Settings, tableOf(t, c.before), zap.NewNop())
+		if err != nil {
+			t.Fatal(err)
+		}
+		if warns := strings.Contains(strings.Join(table.Warnings, "\n"), "no policy is enforced"); warns != c.warns {
+			t.Errorf("from %s to %s: %q", c.before, c.after, table.Warnings)
+		}
+	}
+}
+
 func TestRoutesShareAHealthCheckOnlyWhereAllIsEqual(t *testing.T) {
 	address := wire.StartBroker(t).Address
 	usual := fmt.Sprintf("upstream: 'amqp://%s'", address)
