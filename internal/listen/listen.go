@@ -3,7 +3,10 @@ package listen
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"net"
+	"syscall"
 )
 
 // TCP listens on address. With reusePort, another process of the same user
@@ -14,5 +17,9 @@ func TCP(address string, reusePort bool) (net.Listener, error) {
 	if reusePort {
 		config.Control = allowPortReuse
 	}
-	return config.Listen(context.Background(), "tcp", address)
+	listener, err := config.Listen(context.Background(), "tcp", address)
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return nil, fmt.Errorf("%w, perhaps by another amqp-gw", err)
+	}
+	return listener, err
 }
