@@ -5,9 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"slices"
 
 	"github.com/dustin/go-humanize/english"
 
+	"github.com/amqp-gw/amqp-gw/internal/config"
 	"github.com/amqp-gw/amqp-gw/internal/gateway"
 	"github.com/amqp-gw/amqp-gw/internal/textfile"
 	"github.com/amqp-gw/amqp-gw/internal/yamlfile"
@@ -29,6 +32,10 @@ func (c *policyPreviewCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if isEnforced(c.File) {
+		printWarnings([]string{c.File + " is the gateway's policy already, so the connections that it refuses are closed and not listed; " +
+			"save a change under another name to preview it"})
+	}
 	preview, problem, err := client.Preview(ctx, text, c.Route)
 	if err != nil {
 		return withAdminHint(err)
@@ -45,6 +52,16 @@ func (c *policyPreviewCommand) Run(ctx context.Context) error {
 			c.File, preview.Affected, english.Plural(preview.Connections, "open connection", "")))
 	}
 	return err
+}
+
+// isEnforced reports whether the settings enforce that file on some route.
+func isEnforced(path string) bool {
+	settings, _ := config.Load(os.Environ()) // Making the client has reported what is wrong.
+	file, err := os.Stat(path)
+	return err == nil && slices.ContainsFunc(settings.AllRoutes(), func(r config.Route) bool {
+		inForce, err := os.Stat(string(r.PolicyFile))
+		return err == nil && os.SameFile(file, inForce) && !r.PolicyMode.Audits()
+	})
 }
 
 func printPreview(preview gateway.Preview) error {

@@ -225,7 +225,7 @@ func (w *walk) mismatchFix(mismatch *header.MismatchError) string {
 	case mismatch.Want == header.TLS:
 		return "the peer does not support starting TLS with an AMQP protocol header; leave out --header-tls"
 	case layer == header.TLS:
-		return "the peer wants TLS; add --header-tls, or use amqps://"
+		return "the peer wants TLS; use amqps://, or add --header-tls"
 	case layer == header.AMQP:
 		return fmt.Sprintf("the peer does not use SASL authentication; add --mechanism %s", strings.ToLower(noSASL))
 	}

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/amqp-gw/amqp-gw/test/peers"
@@ -56,7 +57,7 @@ func followClientsGuide(t *testing.T, broker *peers.Broker) *reader.Reader {
 	tools, options, queue := peers.NeedToolchains(t), beside(t, broker), peers.Queue()
 	maps.Copy(options.Programs, tools.Programs)
 	options.Env = tools.Env
-	options.Replace["[hello]"], options.Replace["QUEUE=hello"] = "["+queue+"]", "QUEUE="+broker.QueueAddress(queue)
+	options.Replace["[hello]"], options.Replace["QUEUE=/queues/hello"] = "["+queue+"]", "QUEUE="+broker.QueueAddress(queue)
 	options.Replace[`"name":"hello"`] = `"name":"` + queue + `"`
 	r := followBrokersGuide(t, broker, options)
 	if err := os.Symlink(tools.Jars, filepath.Join(r.Dir, "lib")); err != nil {
@@ -145,7 +146,14 @@ func TestRolloutGuide(t *testing.T) {
 	gateway.WaitLog(t, "would deny", "node", "/queues/orders.secret")
 	stray.Close()
 
+	const preview, warning = "amqp-gw policy preview ./policy.yaml --config amqp-gw.yaml || true", "is the gateway's policy already"
+	if got := r.Type(preview); strings.Contains(got, warning) {
+		t.Errorf("the preview of an audited file:\n%s", got)
+	}
 	awaitReload(t, r, r.Finish)
+	if got := r.Type(preview); !strings.Contains(got, warning) {
+		t.Errorf("the preview of the enforced file:\n%s", got)
+	}
 	a.send(conn, "/queues/orders.new", "still allowed")
 	if failure := peers.AsFailure(t, conn.Send("/queues/orders.secret", peers.Message{})); failure.Condition != "amqp:unauthorized-access" {
 		t.Errorf("another address gives %v", failure)

@@ -17,7 +17,7 @@ var programs = map[string]string{
 	"Go":     "./hello",
 	"Python": "python3 hello.py",
 	"rhea":   "node hello.cjs",
-	"probe":  `amqp-gw probe amqps://localhost --ca cert.pem --user alice <<<"$PASSWORD"`,
+	"probe":  "bash probe.sh 5671",
 }
 
 // makeMistakes prepares wrong certificates, a wrong policy, and two folders of changed programs.
@@ -27,6 +27,8 @@ openssl req -x509 $key -subj /CN=stranger -addext subjectAltName=DNS:localhost -
 openssl req -x509 $key -subj /CN=other -addext subjectAltName=DNS:other -CA cert.pem -CAkey key.pem -keyout other.key -out other.pem
 echo 'rules: [{users: bob}]' >bob.yaml
 mkdir plain relay
+echo 'amqp-gw probe "amqps://localhost:$1" --ca cert.pem --user alice <<<"$PASSWORD"' >probe.sh
+echo 'amqp-gw probe "amqp://localhost:$1"' >plain/probe.sh
 cp -P cert.pem go.* lib plain
 for file in Hello.java hello.*; do
 	sed 's/amqps:/amqp:/; s/transport: "tls", //; s/+ "?transport.*"//' $file >plain/$file
