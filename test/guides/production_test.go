@@ -1,6 +1,7 @@
 package guides
 
 import (
+	"crypto/rand"
 	"fmt"
 	"os/exec"
 	"slices"
@@ -17,13 +18,14 @@ func TestTheProductionGuide(t *testing.T) {
 	peers.Need(t, "curl")
 	const first, second = "alice's first password", "alice's second password"
 	broker := peers.SharedRabbitMQ(t)
-	broker.AddUser(t, "production-1", "/")
-	broker.AddUser(t, "production-2", "/")
+	account, nextAccount := "gateway-"+rand.Text(), "gateway-"+rand.Text()
+	broker.AddUser(t, account, "/")
+	broker.AddUser(t, nextAccount, "/")
 	r := reader.Open(t, "docs/guides/production.md", reader.Options{
 		Replace: map[string]string{
 			"localhost:5672": broker.Address,
-			"echo gateway ":  "echo production-1 ", "BROKER_PASSWORD": peers.Password("production-1"),
-			"echo gateway2 ": "echo production-2 ", "NEW_PASSWORD": peers.Password("production-2"),
+			"echo gateway ":  "echo " + account + " ", "BROKER_PASSWORD": peers.Password(account),
+			"echo gateway2 ": "echo " + nextAccount + " ", "NEW_PASSWORD": peers.Password(nextAccount),
 		},
 		Input: map[string]string{"user add": first, "probe": first, "user rotate": second},
 		Retry: []string{"readyz"},
@@ -60,7 +62,7 @@ func TestTheProductionGuide(t *testing.T) {
 	sendOrder(t, moved)
 
 	reload("password.new")
-	broker.Eval(t, `ok = rabbit_auth_backend_internal:change_password(<<"production-1">>, <<"changed">>, <<"test">>), []`)
+	broker.Eval(t, `ok = rabbit_auth_backend_internal:change_password(<<"`+account+`">>, <<"changed">>, <<"test">>), []`)
 	sendOrder(t, moved)
 	connect(second)
 
