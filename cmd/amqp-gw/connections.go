@@ -26,13 +26,22 @@ type adminFlag struct {
 	Admin string `placeholder:"ADDRESS" help:"The admin port, as host:port or URL (default: AMQP_GW_ADMIN). The token comes from AMQP_GW_ADMIN_TOKEN or AMQP_GW_ADMIN_TOKEN_FILE."`
 }
 
-// client reads the gateway's own settings, so that beside a gateway no flag is needed.
-func (f adminFlag) client() (admin.Client, error) {
+// gatewaySettings reads the gateway's own settings, so that beside a gateway no flag is needed.
+func gatewaySettings() (*config.Config, error) {
 	settings, err := config.Load(os.Environ())
 	printWarnings(settings.Warnings)
-	if err = errors.Join(err, settings.ValidateAdmin()); err != nil {
+	return settings, errors.Join(err, settings.ValidateAdmin())
+}
+
+func (f adminFlag) client() (admin.Client, error) {
+	settings, err := gatewaySettings()
+	if err != nil {
 		return admin.Client{}, err
 	}
+	return f.clientWith(settings)
+}
+
+func (f adminFlag) clientWith(settings *config.Config) (admin.Client, error) {
 	if f.Admin == "" && settings.Admin.Off() {
 		return admin.Client{}, errors.New(settings.Origin.Name(setting.Admin) + " is off; give the gateway an admin port, or name one with --admin")
 	}

@@ -28,11 +28,15 @@ func (c *policyPreviewCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	client, err := c.client()
+	settings, err := gatewaySettings()
 	if err != nil {
 		return err
 	}
-	if isEnforced(c.File) {
+	client, err := c.clientWith(settings)
+	if err != nil {
+		return err
+	}
+	if isEnforced(settings, c.File) {
 		printWarnings([]string{c.File + " is the gateway's policy already, so the connections that it refuses are closed and not listed; " +
 			"save a change under another name to preview it"})
 	}
@@ -55,8 +59,7 @@ func (c *policyPreviewCommand) Run(ctx context.Context) error {
 }
 
 // isEnforced reports whether the settings enforce that file on some route.
-func isEnforced(path string) bool {
-	settings, _ := config.Load(os.Environ()) // Making the client has reported what is wrong.
+func isEnforced(settings *config.Config, path string) bool {
 	file, err := os.Stat(path)
 	return err == nil && slices.ContainsFunc(settings.AllRoutes(), func(r config.Route) bool {
 		inForce, err := os.Stat(string(r.PolicyFile))
