@@ -20,14 +20,13 @@ import (
 // for a process that works in / and has no store there. Every store that an earlier release made is thus found.
 func sacredStoreLocation(settings *config.Config) string {
 	location := string(settings.SacredServer.Store)
-	states := filepath.SplitList(os.Getenv("STATE_DIRECTORY"))
-	if folder, _ := os.Getwd(); folder != "/" || len(states) == 0 || settings.Origin.Given(setting.SacredStore) {
+	if folder, _ := os.Getwd(); folder != "/" || settings.StateDirectory == "" || settings.Origin.Given(setting.SacredStore) {
 		return location
 	}
 	if _, err := os.Lstat(location); !errors.Is(err, fs.ErrNotExist) {
 		return location
 	}
-	return filepath.Join(states[0], location)
+	return filepath.Join(settings.StateDirectory, location)
 }
 
 // sacredStoreOptions returns the store that the settings name, once its key and location have passed.

@@ -21,7 +21,8 @@ import (
 )
 
 // Review notes what stands in the way of certificates, as far as that shows without a network. It changes no file.
-func Review(l *loader.Loader, settings config.ACME) {
+// For asService, see reviewPort.
+func Review(l *loader.Loader, settings config.ACME, asService bool) {
 	if directory, err := url.Parse(settings.Directory); err == nil && strings.HasSuffix(directory.Hostname(), ".api.letsencrypt.org") {
 		for _, name := range settings.Hosts {
 			if certmagic.SubjectIsInternal(name) && !certmagic.SubjectIsIP(name) || !strings.ContainsAny(name, ".:") {
@@ -30,8 +31,8 @@ func Review(l *loader.Loader, settings config.ACME) {
 			}
 		}
 	}
-	reviewPort(l, setting.ACMEHTTPListen, settings.HTTPListen)
-	reviewPort(l, setting.ACMETLSListen, settings.TLSListen)
+	reviewPort(l, setting.ACMEHTTPListen, settings.HTTPListen, asService)
+	reviewPort(l, setting.ACMETLSListen, settings.TLSListen, asService)
 	if settings.Storage == "" || !reviewFolder(l, string(settings.Storage)) {
 		return
 	}
@@ -53,13 +54,13 @@ func Review(l *loader.Loader, settings config.ACME) {
 
 // reviewPort only warns, because `check` may run as another user than the gateway. With a state folder
 // from systemd or the image it runs as the service, and must fail, or a reload or restart would follow and fail.
-func reviewPort(l *loader.Loader, name setting.Name, address string) {
+func reviewPort(l *loader.Loader, name setting.Name, address string, asService bool) {
 	_, port, _ := net.SplitHostPort(address) // "off" has no port, and neither has an address that is refused elsewhere.
 	if number, err := strconv.Atoi(port); err != nil || mayListenOn(number) {
 		return
 	}
 	problem := fmt.Errorf("this user may not listen on port %s; %s", port, lowPortFix)
-	if os.Getenv("STATE_DIRECTORY") != "" {
+	if asService {
 		l.Check(name, problem)
 	} else {
 		l.Warn(name, problem.Error())

@@ -50,7 +50,7 @@ func (c *Config) ACMETLSListener() int {
 	return slices.IndexFunc(c.Listen, func(l Listener) bool { return c.overlap(l.Address, c.ACME.TLSListen) })
 }
 
-func (c *Config) applyACMEDefaults(environ []string) {
+func (c *Config) applyACMEDefaults(variables map[string]string) {
 	a := &c.ACME
 	var hosts []string
 	seen := map[string]bool{}
@@ -60,7 +60,7 @@ func (c *Config) applyACMEDefaults(environ []string) {
 		}
 	}
 	a.Hosts = hosts
-	if folder := stateFolder(environ); a.Storage == "" && folder != "" {
+	if folder := c.stateFolder(variables); a.Storage == "" && folder != "" {
 		a.Storage = Path(filepath.Join(folder, "acme"))
 	}
 	if a.TLSListen == "" {
@@ -72,14 +72,9 @@ func (c *Config) applyACMEDefaults(environ []string) {
 }
 
 // stateFolder returns where the service or the user keeps state, or "" if the environment does not say.
-func stateFolder(environ []string) string {
-	variables := map[string]string{}
-	for _, variable := range environ {
-		name, value, _ := strings.Cut(variable, "=")
-		variables[name] = value
-	}
-	if folders := filepath.SplitList(variables["STATE_DIRECTORY"]); len(folders) > 0 { // systemd and the image set it.
-		return folders[0]
+func (c *Config) stateFolder(variables map[string]string) string {
+	if c.StateDirectory != "" {
+		return c.StateDirectory
 	}
 	for _, place := range [][2]string{{"XDG_STATE_HOME", ""}, {"LOCALAPPDATA", ""}, {"HOME", ".local/state"}} {
 		if base := variables[place[0]]; filepath.IsAbs(base) && base != "/" { // A container's user without a home has "/".

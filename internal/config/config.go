@@ -52,6 +52,8 @@ type Config struct {
 	Warnings []string `env:"-"`
 	// Overrides are the variables that are set beside a settings file, and so take precedence over it.
 	Overrides []string `env:"-"`
+	// StateDirectory is the first folder of STATE_DIRECTORY, which systemd and the image set. Elsewhere it is "".
+	StateDirectory string `env:"-"`
 	// Files are all the files that the settings name.
 	Files []string `env:"-"`
 }

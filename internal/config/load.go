@@ -11,6 +11,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/caarlos0/env/v11"
+
 	"github.com/amqp-gw/amqp-gw/internal/config/setting"
 	"github.com/amqp-gw/amqp-gw/internal/textfile"
 )
@@ -44,7 +46,11 @@ func Load(environ []string) (*Config, error) {
 	c.Name, c.Origin = DefaultRoute, Origin{given: top}
 	l.decodeIssuers(&c.Route)
 	c.applyDefaults()
-	c.applyACMEDefaults(environ)
+	variables := env.ToMap(environ)
+	if folders := filepath.SplitList(variables["STATE_DIRECTORY"]); len(folders) > 0 {
+		c.StateDirectory = folders[0]
+	}
+	c.applyACMEDefaults(variables)
 	c.Admin.Token = Secret(strings.TrimSpace(string(c.Admin.Token))) // as HTTP does to a header
 	for _, written := range routes {
 		var route Route

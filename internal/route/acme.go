@@ -21,7 +21,7 @@ func (b *builder) acme(previous *Table) {
 	}
 	if settings := t.Settings.ACME; settings.On() {
 		t.ACMERoots = tlslayer.ClientConfig("", b.Trust(setting.ACMECA, settings.CA), nil).RootCAs
-		acme.Review(&b.Loader, settings)
+		acme.Review(&b.Loader, settings, t.Settings.StateDirectory != "")
 	}
 }
 
